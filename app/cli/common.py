@@ -1,0 +1,29 @@
+"""What every command shares: the data folder option, the consoles and the way a command fails."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+
+from service_core.errors import TopdotError
+
+DEFAULT_DATA_DIR = Path("topdot-data")
+
+DataDir = Annotated[Path, typer.Option(envvar="TOPDOT_DATA_DIR", help="The folder that holds the models.")]
+
+# Users' ids and file names pass through these, so nothing in a string is taken for markup.
+out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+
+
+@contextmanager
+def one_clear_message() -> Iterator[None]:
+    """Turn an error that the user can fix into one line on standard error and exit status 1."""
+    try:
+        yield
+    except TopdotError as error:
+        err.print(f"Error: {error}")
+        raise typer.Exit(1) from None

@@ -1,0 +1,1 @@
+"""Exact and sampled search for the largest dot products."""

@@ -1,0 +1,36 @@
+"""Errors that are the caller's to fix. Each message names the cause and the cure."""
+
+
+class TopdotError(Exception):
+    """The base of all such errors; `code` is stable, the message is for people."""
+
+    code = "error"
+
+    def __init__(self, message: str, code: str | None = None) -> None:
+        super().__init__(message)
+        if code is not None:
+            self.code = code
+
+
+class InvalidInputError(TopdotError, ValueError):
+    """A query or an argument that cannot be answered as it stands."""
+
+    code = "invalid_request"
+
+
+class NotFoundError(TopdotError, LookupError):
+    """A model, version or id that does not exist."""
+
+    code = "not_found"
+
+
+class ReadError(TopdotError):
+    """A user's file that cannot be imported."""
+
+    code = "unreadable_file"
+
+
+class StoreError(TopdotError):
+    """A snapshot that cannot be written or opened."""
+
+    code = "model_unavailable"

@@ -1,0 +1,1 @@
+"""Searches that prune with proven bounds: arrays in, rows and scores out."""

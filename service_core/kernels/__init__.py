@@ -1,0 +1,1 @@
+"""Compiled building blocks: SIMD scoring, top-k selection and random draws."""

@@ -1,0 +1,1 @@
+"""Ids, filters and the choice of method for each kind of model."""

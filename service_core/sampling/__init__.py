@@ -1,0 +1,1 @@
+"""Samplers that vote for candidates, which are then scored exactly."""
