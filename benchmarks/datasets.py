@@ -1,0 +1,101 @@
+"""The benchmark's data, read without topdot's own readers. Trained factors are cached outside git."""
+
+import gzip
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array, csr_matrix
+from threadpoolctl import threadpool_limits
+
+CACHE = Path(__file__).resolve().parent.parent / ".bench-cache"
+FACTOR_SETS = ("gowalla ALS", "amazon-book ALS", "gowalla BPR", "spark-als-music")
+GRAPH_FILES = {
+    "Slashdot": "soc-Slashdot0902.txt.gz",
+    "GitHub": "git_edges.csv.gz",
+    "cnr-2000": "cnr-2000.txt.gz",
+}
+
+
+class Factors(NamedTuple):
+    users: np.ndarray
+    items: np.ndarray
+    seen: csr_matrix | None = None
+
+
+def folder() -> Path | None:
+    """Return the folder of public data sets, if one is configured."""
+    name = os.environ.get("TOPDOT_DATASETS")
+    return Path(name) if name else None
+
+
+def gowalla(root: Path) -> csr_matrix:
+    table = pd.concat(pd.read_csv(path, sep="\t") for path in sorted((root / "gowalla").glob("*.inter.gz")))
+    return _binary(*table.to_numpy().T)
+
+
+def amazon_book(root: Path) -> csr_matrix:
+    pairs = []
+    for path in sorted((root / "amazon-book").glob("*.txt.gz")):
+        with gzip.open(path, "rt") as lines:
+            for user, *items in map(str.split, lines):
+                pairs += [(int(user), int(item)) for item in items]
+    return _binary(*np.array(pairs).T)
+
+
+def spark_side(root: Path, side: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ids and vectors of the Spark model's "user" or "item" side."""
+    parts = sorted((root / "spark-als-music" / f"{side}Factors").glob("*.parquet"))
+    table = pd.concat(map(pd.read_parquet, parts))
+    return table["id"].to_numpy(), np.stack(table["features"].to_list()).astype(np.float32)
+
+
+def graph(root: Path, name: str) -> tuple[np.ndarray, csr_array]:
+    """Return a graph's node ids and its symmetric adjacency matrix, without loops."""
+    path = root / "graphs" / GRAPH_FILES[name]
+    dialect = {} if ".csv" in path.name else {"sep": r"\s+", "comment": "#", "header": None}
+    edges = pd.read_csv(path, **dialect).to_numpy()
+    ids, ends = np.unique(edges, return_inverse=True)
+    one, other = ends.reshape(edges.shape)[edges[:, 0] != edges[:, 1]].T
+    return ids, csr_array(_binary(np.r_[one, other], np.r_[other, one], (len(ids), len(ids))))
+
+
+def factors(root: Path, name: str) -> Factors:
+    """Return one of FACTOR_SETS."""
+    if name == "spark-als-music":
+        return Factors(spark_side(root, "user")[1], spark_side(root, "item")[1])
+    seen = gowalla(root) if name.startswith("gowalla") else amazon_book(root)
+    path = CACHE / f"{name.replace(' ', '-')}.npz"
+    if not path.exists():
+        CACHE.mkdir(exist_ok=True)
+        _train(name, seen).save(path)
+    with np.load(path) as saved:
+        return Factors(saved["user_factors"], saved["item_factors"], seen)
+
+
+def gaussian(rows: int = 100_000, dimensions: int = 64) -> Factors:
+    """Return isotropic vectors, on which no bound prunes."""
+    draw = np.random.default_rng(0).standard_normal
+    return Factors(draw((10_000, dimensions), np.float32), draw((rows, dimensions), np.float32))
+
+
+def _train(name: str, seen: csr_matrix):
+    from implicit.cpu.als import AlternatingLeastSquares
+    from implicit.cpu.bpr import BayesianPersonalizedRanking
+
+    with threadpool_limits(1, "blas"):
+        if name.endswith("BPR"):
+            model = BayesianPersonalizedRanking(63, learning_rate=0.05, iterations=60, random_state=0)
+        else:
+            rank = 64 if name.startswith("gowalla") else 128
+            model = AlternatingLeastSquares(rank, regularization=0.05, alpha=10, iterations=10, random_state=0)
+        model.fit(seen, show_progress=False)
+    return model
+
+
+def _binary(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int] | None = None) -> csr_matrix:
+    matrix = csr_matrix((np.ones(len(rows), np.float32), (rows, columns)), shape=shape)
+    matrix.data[:] = 1
+    return matrix

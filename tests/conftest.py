@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# The first call of a kernel may compile it, so no example has a deadline.
+settings.register_profile(
+    "topdot", deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("topdot")
+
+
+@pytest.fixture(scope="session")
+def datasets():
+    """The folder of public data sets."""
+    folder = os.environ.get("TOPDOT_DATASETS")
+    if not folder:
+        pytest.skip("TOPDOT_DATASETS is not set; docs/benchmarks.md says where to get the data")
+    return Path(folder).resolve()
