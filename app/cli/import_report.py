@@ -1,0 +1,49 @@
+"""Print what an import read: its counts, its guesses, a few rows, and the policies that it applied."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from rich.cells import cell_len
+
+from service_core.models.data import Report
+from service_core.readers.messages import printable
+
+_SHOWN_APART = ("name", "role", "format", "header", "first_rows", "columns", "attributes")
+
+
+def report_lines(name: str, version: str, report: Report) -> Iterator[str]:
+    counts = ", ".join(f"{number:,} {what.replace('_', ' ')}" for what, number in report["counts"].items())
+    yield f"Imported {name}, version {version}: {counts}"
+    for file in report["files"]:
+        yield from map(printable, _file_lines(file))
+    if report["notes"]:
+        yield ""
+        yield from (f"Note: {printable(note)}" for note in report["notes"])
+
+
+def _file_lines(file: dict[str, Any]) -> Iterator[str]:
+    facts = [file["format"], *(f"{key} {_show(key, file[key])}" for key in file if key not in _SHOWN_APART)]
+    if "header" in file:
+        facts.append("a header" if file["header"] else "no header")
+    yield ""
+    yield f"{file['name']} ({file['role'].replace('_', ' ')}): {', '.join(facts)}"
+    for key in ("columns", "attributes"):
+        if file.get(key):
+            yield "  " + ", ".join(f"{name}: {meaning}" for name, meaning in file[key].items())
+    rows = [
+        [printable(cell) for cell in row] for row in [file.get("header"), *file.get("first_rows", [])] if row
+    ]
+    widths = [
+        max(cell_len(row[n]) for row in rows if n < len(row)) for n in range(max(map(len, rows), default=0))
+    ]
+    for row in rows:
+        padded = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=False))
+        yield ("    " + " | ".join(padded)).rstrip()
+
+
+def _show(key: str, value: Any) -> str:
+    if key == "shape":
+        return " x ".join(f"{side:,}" for side in value)
+    if isinstance(value, int):
+        return f"{value:,}"
+    return value if value[:1].isalnum() else f"'{value}'"

@@ -1,0 +1,65 @@
+"""`topdot import`: one command for each kind of source."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from inspect import Parameter, Signature
+from typing import Annotated, Any
+
+import typer
+from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
+from rich.progress import Progress as ProgressBar
+
+from app.cli.common import DEFAULT_DATA_DIR, DataDir, err, one_clear_message, out
+from app.cli.import_report import report_lines
+from app.cli.source_flags import flag_name, parameters, source_options
+from app.source_options import build_source
+from service_core.models.data import Progress
+from service_core.readers import SOURCES, Source, fingerprint, read
+from service_core.store import Store, check_name
+
+ModelName = Annotated[str, typer.Argument(help="The model's name. Importing it again adds a version.")]
+
+import_cli = typer.Typer(help="Read files into a new version of a model.", no_args_is_help=True)
+
+
+def import_source(store: Store, name: str, source: Source, *, only_if_changed: bool = False) -> None:
+    """Read and publish a source, showing progress on standard error and then a report."""
+    check_name(name)
+    # Taken before reading, so that a file which changes meanwhile is imported again next time.
+    current = fingerprint(source)
+    if only_if_changed and store.fingerprint(name) == current:
+        out.print(f"{name} is up to date.")
+        return
+    with _progress_bar() as progress:
+        data = read(source, progress)
+        version = store.publish(name, data, fingerprint=current, progress=progress)
+    out.print("\n".join(report_lines(name, version, data.report)))
+
+
+@contextmanager
+def _progress_bar() -> Iterator[Progress]:
+    columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with ProgressBar(*columns, console=err, transient=True, disable=not err.is_terminal) as bar:
+        task = bar.add_task("Starting", total=None)
+        yield lambda stage: bar.update(task, description=stage)
+
+
+def _command(source_type: type[Source]) -> Callable[..., None]:
+    def command(name: str, data_dir: DataDir, **flags: Any) -> None:
+        with one_clear_message():
+            source = build_source(source_type, source_options(flags), flag_name)
+            import_source(Store(data_dir), name, source)
+
+    # Typer builds a command from its signature.
+    command.__signature__ = Signature(  # type: ignore[attr-defined]
+        [
+            Parameter("name", Parameter.KEYWORD_ONLY, annotation=ModelName),
+            *parameters(source_type),
+            Parameter("data_dir", Parameter.KEYWORD_ONLY, annotation=DataDir, default=DEFAULT_DATA_DIR),
+        ]
+    )
+    return command
+
+
+for _kind, _source_type in SOURCES.items():
+    import_cli.command(_kind, help=_source_type.__doc__)(_command(_source_type))

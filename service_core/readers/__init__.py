@@ -1,0 +1,38 @@
+"""Users' files -> ids and arrays. Describe the files with a source, then `read` it."""
+
+from importlib import import_module
+
+from service_core.models.data import ModelData, Progress
+from service_core.readers.fingerprint import fingerprint
+from service_core.readers.options import FileOptions
+from service_core.readers.sources import (
+    SOURCES,
+    FactorsSource,
+    GraphSource,
+    RatingsSource,
+    Source,
+    SparseSource,
+)
+
+__all__ = [
+    "SOURCES",
+    "FactorsSource",
+    "FileOptions",
+    "GraphSource",
+    "RatingsSource",
+    "Source",
+    "SparseSource",
+    "fingerprint",
+    "read",
+]
+
+
+def read(source: Source, progress: Progress = lambda stage: None) -> ModelData:
+    """Read every file of `source`, or raise a ReadError that names the place, the cause and the cure."""
+    # Imported here so that a server with nothing to import never pays for loading DuckDB.
+    from service_core.readers.workspace import open_workspace
+
+    reader = import_module(f"{__name__}.kinds.{source.kind}")
+    with open_workspace(source, progress) as workspace:
+        data: ModelData = reader.read(source, workspace)
+    return data

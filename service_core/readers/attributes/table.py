@@ -1,0 +1,100 @@
+"""Name the columns of an attribute table and join its rows to the items."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from service_core.models.data import AttributeData
+from service_core.readers.attributes.column import read_column
+from service_core.readers.files import open_file
+from service_core.readers.id_checks import require_distinct
+from service_core.readers.matching import match_ids
+from service_core.readers.messages import a_few, count, quote
+from service_core.readers.tables import Expected, Table, names, open_table
+from service_core.readers.tables.id_columns import read_texts
+from service_core.readers.tables.spelling import is_number
+from service_core.readers.workspace import Workspace
+
+_ID_NAMES = ("itemid", *names.ID, *(name for name in names.ITEM if name.endswith("id")), "item", *names.CODES)
+
+
+def read_attributes(workspace: Workspace, path: Path, item_ids: Sequence[str]) -> dict[str, AttributeData]:
+    file = open_file(workspace, "attributes", path)
+    table = open_table(
+        file, Expected("attributes", "Check that row, and quote cells that hold the separator.")
+    )
+    id_column = _find_id_column(table)
+    table.report_roles(id=id_column)
+    columns = _name_columns(table, id_column)
+    rows = _match_rows(table, id_column, item_ids)
+    types = {_tidy(name): kind for name, kind in file.options.types.items()}
+    if unknown := types.keys() - columns.keys():
+        raise file.error(
+            f"a type is given for {a_few(sorted(unknown))}. Its attributes are {a_few(columns, 20)}."
+        )
+    attributes = {
+        name: read_column(table, column, name, rows, types.get(name)) for name, column in columns.items()
+    }
+    file.details["attributes"] = {
+        name: f"list of {data.kind}" if data.is_list else data.kind for name, data in attributes.items()
+    }
+    return attributes
+
+
+def _find_id_column(table: Table) -> int:
+    """A column called `artist` or `product` describes an item, so only names that mean an id count."""
+    for column in table.stated_id_column(), table.find(_ID_NAMES):
+        if column is not None:
+            return column
+    return next(iter(table.usable_columns()), 0)
+
+
+def _name_columns(table: Table, id_column: int) -> dict[str, int]:
+    labels = table.names or _default_names(table)
+    columns: dict[str, int] = {}
+    for column in table.usable_columns():
+        if column == id_column or (column == 0 and names.key(labels[0]) in names.UNNAMED_INDEX):
+            continue
+        name = _tidy(labels[column]) or f"column_{column + 1}"
+        if columns.setdefault(name, column) != column:
+            raise table.file.error(f"two columns are named {quote(name)}. Rename one.")
+    if not columns:
+        raise table.too_narrow("it has ids but no attributes")
+    return columns
+
+
+def _default_names(table: Table) -> list[str]:
+    """Know MovieLens's movies.dat by its three columns, and its separator or its lists of genres."""
+    if table.width == 3 and (
+        table.file.details["separator"] == "::" or any("|" in c for c in table.cells(2))
+    ):
+        return ["id", "title", "genres"]
+    table.file.note(f"it has no header. {table.file.flag('columns', 'id,NAME,...')} names its columns.")
+    return [f"column_{column + 1}" for column in range(table.width)]
+
+
+def _tidy(name: str) -> str:
+    """Queries use these names, so they must not depend on how a spreadsheet dressed the header."""
+    return re.sub(r"\s+", "_", names.without_type(name).strip().lower())
+
+
+def _match_rows(table: Table, id_column: int, item_ids: Sequence[str]) -> np.ndarray:
+    """Return the item's row for each row of the table, or -1."""
+    file, ids = table.file, read_texts(table, id_column)
+    require_distinct(file, ids, table)
+    rows = match_ids(file, ids, item_ids, "item")
+    guessed_no_header = table.header is None and file.options.header is None
+    if (
+        guessed_no_header
+        and rows[0] < 0 <= rows[1:].min(initial=0)
+        and not any(map(is_number, table.sample[0]))
+    ):
+        flags = f"{file.flag('header', True)} or {file.flag('header', False)}"
+        raise table.error(0, f"this row could be a header or an unknown item. Pass {flags}.")
+    if len(unknown := np.flatnonzero(rows < 0)):
+        file.note(f"skipped {count(len(unknown), 'unknown item')}: {a_few(ids[row] for row in unknown)}.")
+    if without := len(item_ids) - len(ids) + len(unknown):
+        file.note(f"no attributes for {count(without, 'item')}.")
+    return rows

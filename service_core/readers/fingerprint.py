@@ -1,0 +1,38 @@
+"""Tell whether a source would import differently than it did before."""
+
+import hashlib
+import json
+from pathlib import Path
+
+from service_core.readers.sources import Source
+
+# Raise this when the same files come to be read differently, so that stored models are imported again.
+_READER_REVISION = 1
+
+# Hashing runs at about 1 GB/s. Larger files are known by size and time, so that start-up stays quick.
+_HASHED_BYTES = 64 << 20
+
+
+def fingerprint(source: Source) -> str:
+    """Return a digest of the source's options and files. Small files may be moved or touched freely."""
+    paths = source.paths()
+    options = source.model_dump(mode="json", exclude=set(paths), exclude_defaults=True)
+    files = {role: [_describe(path) for path in group] for role, group in paths.items()}
+    description = json.dumps([_READER_REVISION, source.kind, options, files], sort_keys=True)
+    return hashlib.sha256(description.encode()).hexdigest()
+
+
+def _describe(path: Path) -> object:
+    try:
+        if path.is_dir():
+            return {
+                str(part.relative_to(path)): _describe(part) for part in path.rglob("*") if part.is_file()
+            }
+        status = path.stat()
+        if status.st_size > _HASHED_BYTES or not path.is_file():
+            return [str(path.resolve()), status.st_size, status.st_mtime_ns]
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except (OSError, ValueError):
+        # No stored model has this fingerprint, so the import runs and explains what is wrong.
+        return None

@@ -1,0 +1,61 @@
+"""Ratings -> factors, by truncated SVD."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from service_core.errors import ReadError
+from service_core.models.data import FactorsData, Trainer
+from service_core.readers.attributes import read_attributes
+from service_core.readers.entries import read_entries
+from service_core.readers.entry_columns import RATINGS
+from service_core.readers.files import open_file
+from service_core.readers.ids import as_text, unite
+from service_core.readers.repeats import gather
+from service_core.readers.sources import RatingsSource
+from service_core.readers.svd import item_factors
+from service_core.readers.workspace import Workspace
+
+
+def read(source: RatingsSource, workspace: Workspace) -> FactorsData:
+    ratings, user_ids, item_ids = read_ratings(source, workspace)
+    names = ", ".join(file["name"] for file in workspace.files)
+    if not ratings.data.any():
+        raise ReadError(f"{names}: every rating is 0, so there is nothing to fit. Check the rating column.")
+    # The attributes come before the slow step, so that a fault in them is reported at once.
+    attributes = read_attributes(workspace, source.attributes, item_ids) if source.attributes else {}
+
+    workspace.progress("Fitting factors")
+    items = item_factors(ratings, source.rank).astype(np.float32, order="C")
+    with np.errstate(over="ignore"):
+        users = (ratings @ items.astype(np.float64)).astype(np.float32, order="C")
+    if not np.isfinite(users).all():
+        raise ReadError(f"{names}: the ratings give factors beyond the float32 range. Scale them down.")
+    rank = items.shape[1]
+    if rank < source.rank:
+        workspace.notes.append(
+            f"The rank was lowered from {source.rank} to {rank}, all that the ratings have."
+        )
+    return FactorsData(
+        items=items,
+        users=users,
+        item_ids=item_ids,
+        user_ids=user_ids,
+        seen=ratings,
+        attributes=attributes,
+        trainer=Trainer("svd"),
+        report=workspace.report(users=len(users), items=len(items), dimensions=rank, ratings=ratings.nnz),
+    )
+
+
+def read_ratings(source: RatingsSource, workspace: Workspace) -> tuple[csr_array, list[str], list[str]]:
+    """Return the users x items matrix of all the files, with its user ids and item ids."""
+    files = [open_file(workspace, "files", path) for path in source.files]
+    parts = [read_entries(file, RATINGS, source.adjacency) for file in files]
+    rows, user_ids = unite([part.rows for part in parts])
+    columns, item_ids = unite([part.columns for part in parts])
+    entries = _join(rows), _join(columns), _join([part.values_or_ones() for part in parts])
+    return gather(files, entries, (user_ids, item_ids), source.repeats), as_text(user_ids), as_text(item_ids)
+
+
+def _join(arrays: list[np.ndarray]) -> np.ndarray:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

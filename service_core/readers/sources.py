@@ -1,0 +1,156 @@
+"""Typed descriptions of what to import. The command line and models.toml are both derived from them."""
+
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from service_core.models.data import TrainerKind
+from service_core.readers.options import FileOptions, Names, TableOptions
+
+MAX_RANK = 4096
+
+Repeats = Literal["last", "sum", "mean", "max", "error"]
+Paths = Annotated[list[Path], BeforeValidator(lambda one: [one] if isinstance(one, str | Path) else one)]
+
+_ADJACENCY = "Lines hold an id and then any number of ids that it is linked to."
+_REPEATS = "What to do with a pair that is listed more than once."
+
+
+class BaseSource(TableOptions):
+    """A file's role is the name of the field that holds its path."""
+
+    main_roles: ClassVar[tuple[str, ...]]
+    """The files that the plain table options describe. `format` reaches every file."""
+
+    format: dict[str, FileOptions] = Field(
+        {}, description="ROLE.OPTION=VALUE for one file, such as attributes.separator=';'. May be repeated."
+    )
+
+    def paths(self) -> dict[str, list[Path]]:
+        """Return the files and folders to read, by role."""
+        lists = {role: value if isinstance(value, list) else [value] for role, value in self}
+        return {role: paths for role, paths in lists.items() if paths and isinstance(paths[0], Path)}
+
+    def relative_to(self, folder: Path) -> Self:
+        """Return a copy whose relative paths start at `folder`."""
+        moved: dict[str, Any] = {}
+        for role, paths in self.paths().items():
+            resolved = [folder / path.expanduser() for path in paths]
+            moved[role] = resolved if isinstance(getattr(self, role), list) else resolved[0]
+        return self.model_copy(update=moved)
+
+    def options_for(self, role: str) -> FileOptions:
+        """Return the options in force for the files of one role."""
+        shared = FileOptions.model_fields if role in self.main_roles else ["encoding"]
+        options = {name: getattr(self, name) for name in shared if hasattr(self, name)}
+        if role == "attributes":
+            options["columns"] = getattr(self, "attribute_columns", None)
+        own = self.format.get(role, FileOptions()).model_dump(exclude_defaults=True)
+        return FileOptions(**options | own)
+
+    def flag(self, role: str, option: str, value: str | bool) -> str:
+        """Return what to type to set one option for the files of one role."""
+        name = option.replace("_", "-")
+        if (role, option) == ("attributes", "columns"):
+            return f"--attribute-columns {value}"
+        if role in self.main_roles and option in type(self).model_fields:
+            if isinstance(value, bool):
+                return f"--{name}" if value else f"--no-{name}"
+            return f"--{name} {value}"
+        return f"--format {role}.{option}={str(value).lower() if isinstance(value, bool) else value}"
+
+    @model_validator(mode="after")
+    def _formats_name_given_files(self) -> Self:
+        if unknown := sorted(self.format.keys() - self.paths().keys()):
+            raise ValueError(f"format names {unknown[0]!r}, but the files are: {', '.join(self.paths())}")
+        return self
+
+
+class _CatalogueSource(BaseSource):
+    attributes: Path | None = Field(None, description="A table of item attributes, to filter on.")
+    attribute_columns: Names = Field(None, description="Names for its columns, such as id,title,genres.")
+    adjacency: bool = Field(False, description="Interactions are lines of a user and then its items.")
+    repeats: Repeats = Field("last", description=_REPEATS)
+
+
+class FactorsSource(_CatalogueSource):
+    """Import trained item vectors, with user vectors, biases, seen lists and attributes if you have them."""
+
+    main_roles = ("items", "users")
+
+    kind: Literal["factors"] = "factors"
+    items: Path | None = Field(None, description="Item vectors, one a row.")
+    users: Path | None = Field(None, description="User vectors, one a row.")
+    from_: Path | None = Field(None, alias="from", description="An implicit .npz or a Spark ALS folder.")
+    item_ids: Path | None = Field(None, description="The id of each item row.")
+    user_ids: Path | None = Field(None, description="The id of each user row.")
+    item_bias: Path | None = Field(None, description="A number for each item, added to its scores.")
+    user_bias: Path | None = Field(None, description="A number for each user, added to its scores.")
+    global_bias: float = Field(0.0, ge=-3e38, le=3e38, description="A number added to every score.")
+    seen: Paths = Field([], description="What users have already seen. May be repeated.")
+    trainer: TrainerKind | None = Field(None, description="How to turn a history into a user vector.")
+    alpha: float | None = Field(None, ge=0, description="The trainer's confidence scale.")
+    regularization: float | None = Field(None, ge=0, description="The trainer's regularization.")
+    id_column: str | None = Field(
+        None, coerce_numbers_to_str=True, description="The column of ids: a name, a number from 1, or none."
+    )
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        if (self.items is None) == (self.from_ is None) or (self.from_ and self.users):
+            raise ValueError("give either --items, with --users if you have them, or --from")
+        for role in ("user_ids", "user_bias", "seen"):
+            if getattr(self, role) and not (self.users or self.from_):
+                raise ValueError(f"--{role.replace('_', '-')} describes users, so give --users as well")
+        return self
+
+
+class RatingsSource(_CatalogueSource):
+    """Fit factors to ratings or events by truncated SVD. The ratings become the seen lists."""
+
+    main_roles = ("files",)
+
+    kind: Literal["ratings"] = "ratings"
+    files: Paths = Field(min_length=1, description="Tables of user, item and, optionally, rating.")
+    rank: int = Field(64, ge=1, le=MAX_RANK, description="The number of factors.")
+
+
+class GraphSource(BaseSource):
+    """Import an undirected graph."""
+
+    main_roles = ("file",)
+
+    kind: Literal["graph"] = "graph"
+    file: Path = Field(description="An edge list or a square sparse matrix.")
+    adjacency: bool = Field(False, description=_ADJACENCY)
+
+
+class SparseSource(BaseSource):
+    """Import sparse rows, to pair with each other or with the rows of a second matrix."""
+
+    main_roles = ("left", "right")
+
+    kind: Literal["sparse"] = "sparse"
+    left: Path = Field(description="A sparse matrix, or a table of row, column and, optionally, value.")
+    right: Path | None = Field(None, description="A second one over the same columns.")
+    left_ids: Path | None = Field(None, description="The id of each row of the left matrix.")
+    right_ids: Path | None = Field(None, description="The id of each row of the right matrix.")
+    adjacency: bool = Field(False, description=_ADJACENCY)
+    repeats: Repeats = Field("sum", description=_REPEATS)
+
+    @model_validator(mode="after")
+    def _ids_have_a_matrix(self) -> Self:
+        if self.right_ids and not self.right:
+            raise ValueError("--right-ids describes the right matrix, so give --right as well")
+        return self
+
+
+Source = FactorsSource | RatingsSource | GraphSource | SparseSource
+
+SOURCES: dict[str, type[Source]] = {
+    "factors": FactorsSource,
+    "ratings": RatingsSource,
+    "graph": GraphSource,
+    "sparse": SparseSource,
+}

@@ -1,0 +1,106 @@
+"""What every table offers, whether it is text or Parquet."""
+
+import glob
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from service_core.errors import ReadError
+from service_core.readers.files import InputFile
+from service_core.readers.messages import a_few, count, quote, shorten
+from service_core.readers.tables import names
+
+_REPORTED_ROWS = 3
+_REPORTED_COLUMNS = 8
+
+
+def sql_text(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def sql_path(path: Path) -> str:
+    """DuckDB takes every path for a pattern."""
+    return sql_text(glob.escape(str(path)))
+
+
+class Table(ABC):
+    """Rows that DuckDB can query. In SQL the columns are c0, c1..., so users' names never reach a query."""
+
+    def __init__(
+        self, file: InputFile, header: list[str] | None, types: list[str], sample: list[list[str]]
+    ) -> None:
+        self.file = file
+        self.header = header
+        self.types = types
+        self.width = len(types)
+        self.sample = sample
+        given = file.options.columns
+        if given is not None and len(given) != self.width:
+            raise file.error(
+                f"{count(len(given), 'column name')} given, but the table has {count(self.width, 'column')}. "
+                "Name each one, with - for those to ignore."
+            )
+        self.names = given or header
+        file.details["header"] = header and [shorten(name) for name in header[:_REPORTED_COLUMNS]]
+        file.details["first_rows"] = [
+            [shorten(cell) for cell in row[: min(self.width, _REPORTED_COLUMNS)]]
+            for row in sample[:_REPORTED_ROWS]
+        ]
+
+    @abstractmethod
+    def run(self, query: str) -> list[np.ndarray]:
+        """Run SQL in which `{rows}` stands for the table, and return the columns of its result."""
+
+    @abstractmethod
+    def text(self, column: int) -> str:
+        """Return SQL for a column's cells as text, NULL where they are empty."""
+
+    @abstractmethod
+    def locate(self, row: int) -> tuple[str, list[str]]:
+        """Return where a row is, such as "line 12", and its cells. May be slow: it is for errors."""
+
+    def select(self, expressions: Sequence[str]) -> list[np.ndarray]:
+        """Return one array for each expression, in the order of the file."""
+        listed = ", ".join(f"{sql} AS r{position}" for position, sql in enumerate(expressions))
+        return self.run(f"SELECT {listed} FROM {{rows}}")
+
+    def error(self, row: int, message: str) -> ReadError:
+        return self.file.error(message, self.locate(row)[0])
+
+    def too_narrow(self, cause: str) -> ReadError:
+        flag = self.file.flag("separator", "MARK")
+        return self.file.error(f"{cause}. If its cells were not told apart, pass {flag}.")
+
+    def cells(self, column: int) -> list[str]:
+        """Return the cells of one column in the sample, less the empty ones."""
+        return [row[column] for row in self.sample if column < len(row) and row[column]]
+
+    def title(self, column: int) -> str:
+        return f"column {quote(self.names[column]) if self.names and self.names[column] else column + 1}"
+
+    def find(self, usual: Sequence[str]) -> int | None:
+        return names.find(self.names or [], usual)
+
+    def usable_columns(self) -> list[int]:
+        return [
+            column for column in range(self.width) if not self.names or self.names[column] != names.IGNORED
+        ]
+
+    def stated_id_column(self) -> int | None:
+        """Return the column that the `id_column` option names or numbers."""
+        stated = self.file.options.id_column
+        if stated is None or stated.lower() == "none":
+            return None
+        if stated.isdecimal() and 1 <= int(stated[:9]) <= self.width:
+            return int(stated) - 1
+        if (column := self.find([names.key(stated)])) is not None:
+            return column
+        known = f"one of {a_few(self.names, 8)} or " if self.names else ""
+        raise self.file.error(f"no column {quote(stated)}. Give {known}a number from 1 to {self.width}.")
+
+    def report_roles(self, **roles: int | None) -> None:
+        self.file.details["columns"] = {
+            role: self.title(column) for role, column in roles.items() if column is not None
+        }
