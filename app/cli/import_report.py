@@ -12,13 +12,18 @@ _SHOWN_APART = ("name", "role", "format", "header", "first_rows", "columns", "at
 
 
 def report_lines(name: str, version: str, report: Report) -> Iterator[str]:
-    counts = ", ".join(f"{number:,} {what.replace('_', ' ')}" for what, number in report["counts"].items())
+    counts = ", ".join(_counted(number, what) for what, number in report["counts"].items())
     yield f"Imported {name}, version {version}: {counts}"
     for file in report["files"]:
         yield from map(printable, _file_lines(file))
     if report["notes"]:
         yield ""
         yield from (f"Note: {printable(note)}" for note in report["notes"])
+
+
+def _counted(number: int, plural: str) -> str:
+    noun = plural.replace("entries", "entry").removesuffix("s") if number == 1 else plural
+    return f"{number:,} {noun.replace('_', ' ')}"
 
 
 def _file_lines(file: dict[str, Any]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Derive a command's arguments and flags from the typed description of a source."""
 
 from inspect import Parameter
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -9,11 +10,12 @@ from pydantic.fields import FieldInfo
 from service_core.errors import InvalidInputError
 from service_core.readers import Source
 from service_core.readers.options import TableOptions
+from service_core.readers.sources import File
 
 _ARGUMENTS = ("file", "files")
 _GUESSES_PANEL = "Overriding what is guessed about a file"
-# A list of names is typed as one word, which the source splits at its commas.
-_FLAG_TYPES: dict[Any, Any] = {list[str] | None: str | None}
+# A list of names is typed as one word, which the source splits, and Typer takes no annotated paths.
+_FLAG_TYPES: dict[Any, Any] = {list[str] | None: str | None, File | None: Path | None, list[File]: list[Path]}
 
 
 def parameters(source_type: type[Source]) -> list[Parameter]:

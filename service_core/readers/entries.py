@@ -7,14 +7,16 @@ import numpy as np
 from service_core.readers.arrays.formats import SPARSE_FORMATS
 from service_core.readers.entry_columns import Roles, find_entry_columns
 from service_core.readers.files import InputFile
-from service_core.readers.id_checks import find_stray
+from service_core.readers.id_checks import check_spelling
 from service_core.readers.ids import Coded
 from service_core.readers.tables import Expected, Table, open_table
 from service_core.readers.tables.adjacency import read_adjacency
 from service_core.readers.tables.id_columns import read_coded
 from service_core.readers.tables.numbers import NumberColumns
+from service_core.readers.tables.spelling import is_number
 
 _RAGGED_CURE = "Check that row. If each line is an id followed by all that it links to, pass --adjacency."
+_ROWS_TO_JUDGE_A_HEADER = 10
 
 
 @dataclass
@@ -68,10 +70,31 @@ def _from_table(table: Table, roles: Roles) -> Entries:
     (rows, columns), values = read_coded(table, [first, second], numbers.expressions())
     numbers.check(values)
     _refuse_repeated_header(table, {first: rows, second: columns})
+    _refuse_doubtful_header(table, rows, columns)
     for coded in (rows, columns):
-        if isinstance(coded.ids, list) and (stray := find_stray(coded.ids)):
-            raise table.error(int(np.argmax(coded.codes == stray[0])), stray[1])
+        _check_spelling(table, coded)
     return Entries(table.file, rows, columns, values[0] if values else None)
+
+
+def _check_spelling(table: Table, column: Coded) -> None:
+    if isinstance(column.ids, list):
+        check_spelling(
+            table.file, column.ids, lambda code: table.locate(int(np.argmax(column.codes == code)))[0]
+        )
+
+
+def _refuse_doubtful_header(table: Table, rows: Coded, columns: Coded) -> None:
+    """Unfamiliar names on top of text ids pass for a row, but unlike the other rows' ids they never recur."""
+    file, first = table.file, table.sample[0]
+    if table.header or file.options.header is not None or len(rows.codes) < _ROWS_TO_JUDGE_A_HEADER:
+        return
+    if any(map(is_number, first)) or not (isinstance(rows.ids, list) and isinstance(columns.ids, list)):
+        return
+    alone = [(np.bincount(codes) == 1)[codes] for codes, _ in (rows, columns)]
+    lonely = alone[0] & alone[1]
+    crosses = rows.ids[rows.codes[0]] in columns.ids or columns.ids[columns.codes[0]] in rows.ids
+    if lonely[0] and not crosses and lonely.mean() <= 1 / _ROWS_TO_JUDGE_A_HEADER:
+        raise table.unsure_of_header()
 
 
 def _refuse_repeated_header(table: Table, columns: dict[int, Coded]) -> None:

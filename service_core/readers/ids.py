@@ -29,14 +29,14 @@ def code_integers(values: np.ndarray) -> Coded:
     low, high = int(values.min()), int(values.max())
     if high - low > _TABLE_SLOTS_PER_VALUE * len(values):
         ids, codes = np.unique(values, return_inverse=True)
-        return Coded(codes.astype(np.int32), ids)
+        return Coded(codes.astype(np.int32), ids.astype(np.int64))
     if low:
         values -= low
     present = np.zeros(high - low + 1, bool)
     present[values] = True
     ids = np.flatnonzero(present) + low
     if len(ids) == len(present):
-        return Coded(values.astype(np.int32), ids)
+        return Coded(values.astype(np.int32, copy=False), ids)
     return Coded((np.cumsum(present, dtype=np.int32) - 1)[values], ids)
 
 

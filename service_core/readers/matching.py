@@ -1,5 +1,6 @@
 """Join a file to a model by id."""
 
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -43,10 +44,10 @@ def _refuse_respelled(
     if 2 * len(respelled) > len(unknown):
         raise file.error(
             f"it has the {noun} ids {a_few(respelled)} where {owner} has "
-            f"{a_few(spellings[_bare(one)] for one in respelled)}. Ids are text and must match exactly: "
-            "export that column as text."
+            f"{a_few(spellings[_bare(one)] for one in respelled)}. Ids must match exactly, in their "
+            "leading zeros and in how accents and spaces are encoded. Export both the same way, as text."
         )
 
 
 def _bare(one: str) -> str:
-    return one.removesuffix(".0").lstrip("0")
+    return unicodedata.normalize("NFKC", one).removesuffix(".0").lstrip("0")

@@ -34,6 +34,7 @@ class TableOptions(BaseModel):
     skip_rows: int | None = Field(None, ge=0, description="Lines to skip at the top, such as a title.")
     comments: bool | None = Field(None, description="Whether lines that start with # or % are comments.")
     quotes: bool | None = Field(None, description="Whether double quotes enclose cells.")
+    verbatim_ids: bool | None = Field(None, description="Accept ids such as 12.0 or 1,200 as written.")
     columns: Names = Field(None, description="Names for the columns, in order; '-' ignores one.")
 
     @field_validator("encoding")

@@ -1,5 +1,6 @@
 """Typed descriptions of what to import. The command line and models.toml are both derived from them."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -11,7 +12,16 @@ from service_core.readers.options import FileOptions, Names, TableOptions
 MAX_RANK = 4096
 
 Repeats = Literal["last", "sum", "mean", "max", "error"]
-Paths = Annotated[list[Path], BeforeValidator(lambda one: [one] if isinstance(one, str | Path) else one)]
+
+
+def _require_a_name(path: Any) -> Any:
+    if isinstance(path, str) and (not path.strip() or "\0" in path):
+        raise ValueError("the path is empty or not valid. Name a file")
+    return path
+
+
+File = Annotated[Path, BeforeValidator(_require_a_name)]
+Files = Annotated[list[File], BeforeValidator(lambda one: [one] if isinstance(one, str | Path) else one)]
 
 _ADJACENCY = "Lines hold an id and then any number of ids that it is linked to."
 _REPEATS = "What to do with a pair that is listed more than once."
@@ -36,7 +46,7 @@ class BaseSource(TableOptions):
         """Return a copy whose relative paths start at `folder`."""
         moved: dict[str, Any] = {}
         for role, paths in self.paths().items():
-            resolved = [folder / path.expanduser() for path in paths]
+            resolved = [folder / os.path.expanduser(path) for path in paths]
             moved[role] = resolved if isinstance(getattr(self, role), list) else resolved[0]
         return self.model_copy(update=moved)
 
@@ -68,7 +78,7 @@ class BaseSource(TableOptions):
 
 
 class _CatalogueSource(BaseSource):
-    attributes: Path | None = Field(None, description="A table of item attributes, to filter on.")
+    attributes: File | None = Field(None, description="A table of item attributes, to filter on.")
     attribute_columns: Names = Field(None, description="Names for its columns, such as id,title,genres.")
     adjacency: bool = Field(False, description="Interactions are lines of a user and then its items.")
     repeats: Repeats = Field("last", description=_REPEATS)
@@ -80,15 +90,15 @@ class FactorsSource(_CatalogueSource):
     main_roles = ("items", "users")
 
     kind: Literal["factors"] = "factors"
-    items: Path | None = Field(None, description="Item vectors, one a row.")
-    users: Path | None = Field(None, description="User vectors, one a row.")
-    from_: Path | None = Field(None, alias="from", description="An implicit .npz or a Spark ALS folder.")
-    item_ids: Path | None = Field(None, description="The id of each item row.")
-    user_ids: Path | None = Field(None, description="The id of each user row.")
-    item_bias: Path | None = Field(None, description="A number for each item, added to its scores.")
-    user_bias: Path | None = Field(None, description="A number for each user, added to its scores.")
+    items: File | None = Field(None, description="Item vectors, one a row.")
+    users: File | None = Field(None, description="User vectors, one a row.")
+    from_: File | None = Field(None, alias="from", description="An implicit .npz or a Spark ALS folder.")
+    item_ids: File | None = Field(None, description="The id of each item row.")
+    user_ids: File | None = Field(None, description="The id of each user row.")
+    item_bias: File | None = Field(None, description="A number for each item, added to its scores.")
+    user_bias: File | None = Field(None, description="A number for each user, added to its scores.")
     global_bias: float = Field(0.0, ge=-3e38, le=3e38, description="A number added to every score.")
-    seen: Paths = Field([], description="What users have already seen. May be repeated.")
+    seen: Files = Field([], description="What users have already seen. May be repeated.")
     trainer: TrainerKind | None = Field(None, description="How to turn a history into a user vector.")
     alpha: float | None = Field(None, ge=0, description="The trainer's confidence scale.")
     regularization: float | None = Field(None, ge=0, description="The trainer's regularization.")
@@ -112,7 +122,7 @@ class RatingsSource(_CatalogueSource):
     main_roles = ("files",)
 
     kind: Literal["ratings"] = "ratings"
-    files: Paths = Field(min_length=1, description="Tables of user, item and, optionally, rating.")
+    files: Files = Field(min_length=1, description="Tables of user, item and, optionally, rating.")
     rank: int = Field(64, ge=1, le=MAX_RANK, description="The number of factors.")
 
 
@@ -122,7 +132,7 @@ class GraphSource(BaseSource):
     main_roles = ("file",)
 
     kind: Literal["graph"] = "graph"
-    file: Path = Field(description="An edge list or a square sparse matrix.")
+    file: File = Field(description="An edge list or a square sparse matrix.")
     adjacency: bool = Field(False, description=_ADJACENCY)
 
 
@@ -132,10 +142,10 @@ class SparseSource(BaseSource):
     main_roles = ("left", "right")
 
     kind: Literal["sparse"] = "sparse"
-    left: Path = Field(description="A sparse matrix, or a table of row, column and, optionally, value.")
-    right: Path | None = Field(None, description="A second one over the same columns.")
-    left_ids: Path | None = Field(None, description="The id of each row of the left matrix.")
-    right_ids: Path | None = Field(None, description="The id of each row of the right matrix.")
+    left: File = Field(description="A sparse matrix, or a table of row, column and, optionally, value.")
+    right: File | None = Field(None, description="A second one over the same columns.")
+    left_ids: File | None = Field(None, description="The id of each row of the left matrix.")
+    right_ids: File | None = Field(None, description="The id of each row of the right matrix.")
     adjacency: bool = Field(False, description=_ADJACENCY)
     repeats: Repeats = Field("sum", description=_REPEATS)
 

@@ -5,7 +5,8 @@ import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-_BLOCK_BYTES = 1 << 20
+# Small enough to stay in the cache through the several scans that each block gets.
+_BLOCK_BYTES = 1 << 18
 MAX_LINE_BYTES = 32 << 20
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -91,18 +92,18 @@ def _decoder(path: Path, encoding: str) -> Callable[[bytes, int], bytes]:
     return decode
 
 
-def _raw_lines(path: Path) -> Iterator[bytes]:
-    """Yield undecoded blocks that do not end inside a character."""
+def _high_blocks(path: Path) -> Iterator[bytes]:
+    """Yield the blocks that are not pure ASCII, undecoded and not ending inside a character."""
     with path.open("rb") as stream:
         while block := stream.read(_BLOCK_BYTES):
-            yield block + stream.readline(MAX_LINE_BYTES)
+            if not block.isascii():
+                yield block + stream.readline(MAX_LINE_BYTES)
 
 
 def _is_utf8(path: Path) -> bool:
     try:
-        for block in _raw_lines(path):
-            if not block.isascii():
-                block.decode()
+        for block in _high_blocks(path):
+            block.decode()
     except UnicodeDecodeError:
         return False
     return True
@@ -110,7 +111,7 @@ def _is_utf8(path: Path) -> bool:
 
 def _legacy_encoding(path: Path) -> str:
     high = odd = in_utf8 = 0
-    for block in _raw_lines(path):
+    for block in _high_blocks(path):
         high += len(block.translate(None, _ASCII))
         odd += sum(map(len, _NOT_WESTERN.findall(block)))
         in_utf8 += len(block.decode(errors="ignore").encode().translate(None, _ASCII))

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from service_core.readers.files import InputFile
-from service_core.readers.id_checks import TOTAL, find_stray, require_distinct
+from service_core.readers.id_checks import TOTAL, check_spelling, require_distinct
 from service_core.readers.messages import count, quote
 from service_core.readers.tables import Expected, Table, names, open_table
 from service_core.readers.tables.delimited import DelimitedTable
@@ -35,7 +35,7 @@ def read_vector_table(file: InputFile, side: str, single_value: bool) -> tuple[n
     if packed:
         values = _read_packed(table, packed[0])
     else:
-        values = _read_spread(table, _value_columns(table, id_column))
+        values = _read_spread(table, _value_columns(table, id_column), id_column is not None)
     if declared and declared != values.shape:
         raise file.damaged(
             f"its first line claims {declared[0]:,} x {declared[1]:,}, but it holds {values.shape}"
@@ -46,8 +46,7 @@ def read_vector_table(file: InputFile, side: str, single_value: bool) -> tuple[n
         return values, None
     ids = read_texts(table, id_column)
     require_distinct(file, ids, table)
-    if stray := find_stray(ids):
-        raise table.error(*stray)
+    check_spelling(file, ids, lambda row: table.locate(row)[0])
     _refuse_totals(table, ids, values)
     return values, ids
 
@@ -134,8 +133,10 @@ def _in_numbered_order(table: Table, labels: list[str], columns: list[int]) -> l
     return sorted(numbered, key=lambda column: int(numbered[column][2]))
 
 
-def _read_spread(table: Table, columns: list[int]) -> np.ndarray:
-    cure = f"Correct that cell, or pass {table.file.flag('id_column', 'NUMBER')} if the column holds ids."
+def _read_spread(table: Table, columns: list[int], has_ids: bool) -> np.ndarray:
+    cure = "Correct that cell."
+    if not has_ids:
+        cure += f" If the column holds ids, pass {table.file.flag('id_column', 'NUMBER')}."
     numbers = NumberColumns(table, columns, cure)
     arrays = table.select(numbers.expressions())
     numbers.check(arrays)

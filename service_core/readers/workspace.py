@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import duckdb
+import numpy as np
 
 from service_core.errors import ReadError
 from service_core.models.data import Progress, Report
@@ -23,9 +24,9 @@ class Workspace:
     def __init__(self, source: Source, progress: Progress, folder: Path, db: duckdb.DuckDBPyConnection):
         self.source = source
         self.progress = progress
-        self.db = db
         self.files: list[dict[str, Any]] = []
         self.notes: list[str] = []
+        self._db = db
         self._folder = folder
         self._serial = count()
 
@@ -35,6 +36,11 @@ class Workspace:
 
     def new_path(self) -> Path:
         return self._folder / self.new_name()
+
+    def query(self, sql: str) -> list[np.ndarray]:
+        """Run a statement, and return the columns of its result if it has one."""
+        result = self._db.sql(sql)
+        return [] if result is None else list(result.fetchnumpy().values())
 
     def report(self, **counts: int) -> Report:
         return {"source": self.source.kind, "counts": counts, "files": self.files, "notes": self.notes}

@@ -4,12 +4,12 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from service_core.models.data import AttributeData, AttributeKind
-from service_core.readers.attributes.dates import date_order, is_date, parse_date
+from service_core.readers.attributes.dates import SERIAL_DATE, date_order, is_date, parse_date
 from service_core.readers.attributes.lists import list_splitter
 from service_core.readers.messages import quote
 from service_core.readers.options import ColumnType
@@ -22,6 +22,9 @@ _BOOLEANS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 # These mean "missing" only among numbers, dates and booleans. Among text, NA may be Namibia.
 _MISSING = {"na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "\\n"}
 _PROSE = re.compile(r"(^|_)(title|name|description|summary|url)$")
+_DATE_NAME = re.compile(r"date|released|created|updated|published|added|_at$|_on$")
+_CURRENCIES = "$€£¥₹%"
+_WITH_UNIT = re.compile(r"-?\d[\d.,]* [^\d\s]{1,6}")
 _LOOKS_LIKE: dict[AttributeKind, Callable[[str], bool]] = {
     "boolean": lambda cell: cell.lower() in _BOOLEANS,
     "number": lambda cell: is_number(_plain_digits(cell)),
@@ -57,16 +60,21 @@ def read_column(
         stated = "text"
     counts = Counter(cell for _, cell in found)
     kind = _guess_kind(counts) if stated is None or stated == "list" else stated
+    if stated is None:
+        _refuse_disguised(table, column, name, kind, counts)
     if kind == "text":
         texts = [unicodedata.normalize("NFC", cell) for _, cell in found]
         return AttributeData("text", rows[[place for place, _ in found]], texts, is_list)
 
     found = [(place, cell) for place, cell in found if cell.lower() not in _MISSING]
     distinct = [cell for cell in counts if cell.lower() not in _MISSING]
-    values = dict(zip(distinct, map(_parser(table, column, kind, distinct), distinct), strict=True))
+    parse = _parser(table, column, kind, distinct)
+    values = {cell: parse(cell) for cell in distinct}
     for place, cell in found:
         if (value := values[cell]) is None or not math.isfinite(value):
-            wrong = f"{quote(cell)} is not a {'finite ' if value else ''}{kind}"
+            wrong = (
+                f"{quote(cell)} is not a {'finite ' if is_number(cell) and kind == 'number' else ''}{kind}"
+            )
             as_text = table.file.flag("types", quote(f"{name}:text"))
             raise table.error(
                 place, f"in {table.title(column)}, {wrong}. Correct or empty that cell, or pass {as_text}."
@@ -86,6 +94,24 @@ def _guess_kind(counts: Counter[str]) -> AttributeKind:
         if typed > max(least, 0):
             return kind
     return "text"
+
+
+def _refuse_disguised(
+    table: Table, column: int, name: str, kind: AttributeKind, cells: Collection[str]
+) -> None:
+    """Spreadsheets save prices with their currency, and dates as counts of days, when so formatted."""
+    if not cells:
+        return
+    file, where = table.file, f"in {table.title(column)}, cells such as {quote(next(iter(cells)))}"
+    if kind == "text" and all(is_number(cell.strip(_CURRENCIES + " \u00a0")) for cell in cells):
+        if any(sign in cell for cell in cells for sign in _CURRENCIES):
+            flag = file.flag("types", quote(f"{name}:text"))
+            raise file.error(f"{where} have a currency or % sign. Save plain numbers, or pass {flag}.")
+    elif kind == "text" and all(map(_WITH_UNIT.fullmatch, cells)):
+        file.note(f"{where} were read as text. Remove their units to filter them by range.")
+    elif kind == "number" and _DATE_NAME.search(name) and all(map(SERIAL_DATE.fullmatch, cells)):
+        flags = " or ".join(file.flag("types", quote(f"{name}:{kind}")) for kind in ("date", "number"))
+        raise file.error(f"{where} could be a spreadsheet's dates. Pass {flags}.")
 
 
 def _is_code(cell: str) -> bool:

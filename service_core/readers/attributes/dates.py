@@ -7,6 +7,10 @@ from datetime import UTC, datetime
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: n for n, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
 
+SERIAL_DATE = re.compile(r"[1-5][0-9]{4}(\.[0-9]+)?")
+"""A spreadsheet's count of days, from 1927 to 2064."""
+_SERIAL_OF_1970 = 25_569
+
 _CLOCK = r"(?P<time>\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?) ?(?P<half>[AP]M)?"
 _ZONE = r"(?P<zone>Z|UTC|[+-][\d:]{2,5})"
 _TIME = rf"(?:(?:T|,? +){_CLOCK} ?{_ZONE}?)?"
@@ -41,6 +45,8 @@ def date_order(cells: Iterable[str]) -> str | None:
 
 
 def parse_date(cell: str, order: str) -> float | None:
+    if SERIAL_DATE.fullmatch(cell):
+        return (float(cell) - _SERIAL_OF_1970) * 86_400
     if (parts := _parts(cell)) is None:
         return None
     if "first" in parts:

@@ -85,14 +85,13 @@ def _match_rows(table: Table, id_column: int, item_ids: Sequence[str]) -> np.nda
     file, ids = table.file, read_texts(table, id_column)
     require_distinct(file, ids, table)
     rows = match_ids(file, ids, item_ids, "item")
-    guessed_no_header = table.header is None and file.options.header is None
-    if (
-        guessed_no_header
-        and rows[0] < 0 <= rows[1:].min(initial=0)
-        and not any(map(is_number, table.sample[0]))
-    ):
-        flags = f"{file.flag('header', True)} or {file.flag('header', False)}"
-        raise table.error(0, f"this row could be a header or an unknown item. Pass {flags}.")
+    if file.format == "text" and file.options.header is None:
+        if table.header:
+            contradicted = table.header[id_column] in item_ids
+        else:
+            contradicted = rows[0] < 0 <= rows[1:].min(initial=0) and not any(map(is_number, table.sample[0]))
+        if contradicted:
+            raise table.unsure_of_header()
     if len(unknown := np.flatnonzero(rows < 0)):
         file.note(f"skipped {count(len(unknown), 'unknown item')}: {a_few(ids[row] for row in unknown)}.")
     if without := len(item_ids) - len(ids) + len(unknown):

@@ -9,7 +9,6 @@ from service_core.models.data import GraphData
 from service_core.readers.entries import Entries, read_entries
 from service_core.readers.entry_columns import EDGES
 from service_core.readers.files import first_bytes, open_file
-from service_core.readers.id_checks import find_stray
 from service_core.readers.ids import as_text, unite
 from service_core.readers.messages import count
 from service_core.readers.sources import GraphSource
@@ -30,8 +29,6 @@ def read(source: GraphSource, workspace: Workspace) -> GraphData:
         nodes, ends = entries.shape[0], _matrix_edges(entries)
     else:
         ends, united = unite([entries.rows, entries.columns])
-        if isinstance(united, list) and (stray := find_stray(united)):
-            raise file.error(stray[1])
         nodes, ids = len(united), as_text(united)
     del entries
 
@@ -62,14 +59,15 @@ def _matrix_edges(entries: Entries) -> list[np.ndarray]:
 
 def _symmetric(ends: list[np.ndarray], nodes: int) -> csr_array:
     """Sort both directions of every edge as one 64-bit key each. Empties `ends` to free their memory."""
-    keep = ends[0] != ends[1]
-    if not keep.all():
-        ends[:] = [end[keep] for end in ends]
+    loops = np.flatnonzero(ends[0] == ends[1])
     halves = np.empty((2, len(ends[0]), 2), "<i4")
     halves[0, :, 1] = halves[1, :, 0] = ends.pop()
     halves[0, :, 0] = halves[1, :, 1] = ends.pop()
+    # As negative keys, self-loops sort to the front, where they are cut off without a copy.
+    halves[:, loops] = -1
     keys = halves.reshape(-1).view("<i8")
     keys.sort()
+    keys = keys[2 * len(loops) :]
     is_new = np.ones(len(keys), bool)
     np.not_equal(keys[1:], keys[:-1], out=is_new[1:])
     starts = np.searchsorted(keys, np.arange(nodes + 1, dtype=np.int64) << 32)

@@ -22,8 +22,7 @@ class _Ids(Table):
         self._relation = relation
 
     def run(self, query: str) -> list[np.ndarray]:
-        result = self.file.workspace.db.execute(query.replace("{rows}", self._relation))
-        return list(result.fetchnumpy().values())
+        return self.file.workspace.query(query.replace("{rows}", self._relation))
 
     def text(self, column: int) -> str:
         return "c0"
@@ -62,7 +61,8 @@ def read_adjacency(file: InputFile) -> tuple[Coded, Coded]:
         f"(FROM (SELECT list_filter(list_transform(string_split(line, {sql_text(separator)}), "
         f"lambda cell: trim(cell)), lambda cell: cell <> '') AS cells FROM read_csv({sql_path(copy)}, "
         "auto_detect = false, header = false, compression = 'none', delim = chr(0), quote = '', "
-        f"escape = '', max_line_size = {longest + 1024}, columns = {{line: 'VARCHAR'}})) WHERE len(cells) > 0)"
+        f"escape = '', max_line_size = {longest + 1024}, columns = {{line: 'VARCHAR'}})) "
+        "WHERE len(cells) > 0)"
     )
     heads = _Ids(file, f"(SELECT cells[1] AS c0, cells FROM {split})", [cells[0] for cells in sample])
     tails = _Ids(file, f"(SELECT unnest(cells[2:]) AS c0 FROM {split})", [c for r in sample for c in r[1:3]])

@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Iterator
-from itertools import islice
+from itertools import filterfalse, islice
 
 import duckdb
 import numpy as np
@@ -53,8 +53,7 @@ class DelimitedTable(Table):
 
     def run(self, query: str) -> list[np.ndarray]:
         try:
-            result = self.file.workspace.db.execute(query.replace("{rows}", self._relation()))
-            return list(result.fetchnumpy().values())
+            return self.file.workspace.query(query.replace("{rows}", self._relation()))
         except duckdb.InvalidInputException as error:
             if self._rewritten:
                 raise self.file.damaged(error) from error
@@ -63,7 +62,7 @@ class DelimitedTable(Table):
         return self.run(query)
 
     def locate(self, row: int) -> tuple[str, list[str]]:
-        record = next(islice(self._records(), row, None))
+        record = next(islice(filterfalse(self.layout.comments.matches, self._records()), row, None))
         return f"line {record.line}", record.cells
 
     def _relation(self) -> str:
@@ -104,17 +103,25 @@ class DelimitedTable(Table):
 
     def _rewrite(self) -> None:
         """Copy the rows one at a time as plain CSV, checking each."""
+        comments = first_comment = 0
         with self._copy.open("w", encoding="utf-8", newline="") as copy:
             writer = csv.writer(copy, lineterminator="\n")
             for record in self._records():
-                self._check(record)
-                writer.writerow(record.cells[: self.width])
+                if self.layout.comments.matches(record):
+                    comments, first_comment = comments + 1, first_comment or record.line
+                else:
+                    self._check(record)
+                    writer.writerow(record.cells[: self.width])
+        if comments:
+            self.file.note(
+                f"skipped {count(comments, 'comment')} among the rows, the first on line {first_comment}. "
+                f"{self.file.flag('comments', False)} reads such lines as rows."
+            )
         self._separator, self._quotes, self._rewritten = ",", True, True
 
     def _records(self) -> Iterator[Record]:
         layout, start = self.layout, self.layout.sample[0].line
-        records = split_records(self._lines.each(start), layout.separator, layout.quotes, start)
-        return (record for record in records if not layout.comments.matches(record))
+        return split_records(self._lines.each(start), layout.separator, layout.quotes, start)
 
     def _check(self, record: Record) -> None:
         file, width = self.file, self.layout.width

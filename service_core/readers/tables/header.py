@@ -10,6 +10,8 @@ from service_core.readers.tables.spelling import is_number
 _MAX_TITLE_ROWS = 20
 _COMPARED_ROWS = 50
 _COMPARED_COLUMNS = 16
+# The most that a row scores with no familiar name in it.
+_UNFAMILIAR_SCORE = 2
 
 
 def find_header(records: Sequence[Record], width: int) -> int | None:
@@ -20,7 +22,8 @@ def find_header(records: Sequence[Record], width: int) -> int | None:
         fits = len(record.cells) >= width
         score = _header_score(record, below) if fits else 0
         # Further down, only familiar names outweigh the chance that the rows above are data.
-        if score > best_score and (best is None or score > 2):
+        under_titles = best is None and all(above.filled < width for above in records[:position])
+        if score > best_score and (under_titles or score > _UNFAMILIAR_SCORE):
             best, best_score = position, score
         elif fits and not score and all(record.cells[:width]) and not _is_set_apart(records, position):
             break
@@ -36,7 +39,8 @@ def count_titles(records: Sequence[Record], width: int) -> int:
         if any(record.filled >= width or is_number(record.cells[0]) for record in above):
             continue
         numbered_below = all(is_number(record.cells[0]) for record in records[position:][:_COMPARED_ROWS])
-        if numbered_below or records[position].line > above[-1].line + 1:
+        only_words = not any(is_number(cell) for record in above for cell in record.cells)
+        if numbered_below or (only_words and records[position].line > above[-1].line + 1):
             return position
     return 0
 
@@ -50,22 +54,17 @@ def _header_score(record: Record, below: Sequence[Record]) -> int:
     cells = record.cells[: record.filled]
     numbered = any(is_numbering(cells[start:]) for start in (1, 2))
     if numbered and (not cells[0] or names.is_known(cells[0])) and not _recurs(cells[0], 0, below):
-        return 3
+        return _UNFAMILIAR_SCORE + 1
     if any(map(is_number, cells)):
         return 0
     named = [(column, cell) for column, cell in enumerate(cells[:_COMPARED_COLUMNS]) if cell]
     if len(named) < 2 and any(other.filled > 1 for other in below[:1]) and cells[0]:
         return 0
-    known = sum(names.is_known(cell) and not _recurs(cell, column, below) for column, cell in named)
-    stands_out = any(_stands_out(cell, column, below) for column, cell in named)
-    # A word such as "book" can be an id, so a single familiar word is not enough.
-    if (
-        known == len(named)
-        or known > 1
-        or stands_out
-        or any(_names_ids(cell) for _, cell in named[:1] if known)
-    ):
-        return 2 * known + 1 + all(cells[1:])
+    known = [cell for column, cell in named if names.is_known(cell) and not _recurs(cell, column, below)]
+    # A word such as "book" can be an id, so one familiar word among others is not enough.
+    familiar = len(known) >= min(2, len(named)) or any(map(_names_ids, known))
+    if familiar or any(_stands_out(cell, column, below) for column, cell in named):
+        return _UNFAMILIAR_SCORE * len(known) + 1 + all(cells[1:])
     return 0
 
 

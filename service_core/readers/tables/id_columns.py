@@ -20,19 +20,18 @@ def read_coded(
     Ids that are plain integers travel as integers, which is several times quicker. The sample suggests
     which columns qualify, and every cell is checked: `007` or `1e3` sends its column the way of text.
     """
-    as_text = {
-        c: _enumerate(table, c) for c in columns if not all(map(_PLAIN_INTEGER.fullmatch, table.cells(c)))
-    }
+    to_try = {column: _integer_types(table.cells(column)) for column in columns}
+    as_text: dict[int, tuple[str, list[str]]] = {}
     while True:
-        expressions = [as_text[c][0] if c in as_text else _as_integer(table, c) for c in columns]
+        as_text |= {c: _enumerate(table, c) for c in columns if not to_try[c] and c not in as_text}
+        expressions = [_as_integer(table, c, to_try[c][0]) if to_try[c] else as_text[c][0] for c in columns]
         arrays = table.select([*expressions, *extra])
-        failed = [
-            c for c, array in zip(columns, arrays, strict=False) if c not in as_text and array.min() < 0
-        ]
+        failed = [c for c, array in zip(columns, arrays, strict=False) if to_try[c] and array.min() < 0]
         if not failed:
             break
         del arrays
-        as_text |= {column: _enumerate(table, column) for column in failed}
+        for column in failed:
+            to_try[column].pop(0)
 
     coded = []
     for column in columns:
@@ -53,13 +52,20 @@ def read_texts(table: Table, column: int) -> list[str]:
     return texts
 
 
-def _as_integer(table: Table, column: int) -> str:
+def _integer_types(sample: list[str]) -> list[str]:
+    """Return the types that could hold every id, narrowest first."""
+    if not all(map(_PLAIN_INTEGER.fullmatch, sample)):
+        return []
+    return ["INTEGER", "BIGINT"] if all(len(cell) < 10 for cell in sample) else ["BIGINT"]
+
+
+def _as_integer(table: Table, column: int, sql_type: str) -> str:
     """Return SQL that gives a negative number for any cell that is not a plain natural number."""
     if _INTEGER_TYPES.fullmatch(table.types[column]):
-        return f"coalesce(try_cast(c{column} AS BIGINT), -1)"
+        return f"coalesce(try_cast(c{column} AS {sql_type}), -1)"
     cell = table.text(column)
-    number = f"try_cast({cell} AS BIGINT)"
-    return f"coalesce({number} | -({number}::VARCHAR <> {cell})::BIGINT, -1)"
+    number = f"try_cast({cell} AS {sql_type})"
+    return f"coalesce({number} | -({number}::VARCHAR <> {cell})::{sql_type}, -1)"
 
 
 def _enumerate(table: Table, column: int) -> tuple[str, list[str]]:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 from service_core.readers.files import InputFile
 from service_core.readers.tables.header import count_titles, find_header, is_numbering
+from service_core.readers.tables.names import is_known
 from service_core.readers.tables.records import WHITESPACE, WHOLE_LINE, Record, split_records
 from service_core.readers.tables.separator import guess_separator
-from service_core.readers.tables.spelling import INTEGER, is_number
+from service_core.readers.tables.spelling import INTEGER, SPREADSHEET_ERROR, is_number
 
 COMMENT_MARKS = ("#", "%")
 MAX_COLUMNS = 20_000
@@ -37,15 +38,17 @@ class CommentRule:
 
     def matches(self, record: Record) -> bool:
         first = record.cells[0]
-        if not first.startswith(COMMENT_MARKS):
+        if not first.startswith(COMMENT_MARKS) or SPREADSHEET_ERROR.fullmatch(first):
             return False
         if self.forced is not None:
             return self.forced
         if not record.filled <= self.width <= len(record.cells) or first[1:2].isspace():
             return True
-        if first in COMMENT_MARKS and not self.numeric:
+        if 0 in self.numeric:
             return True
-        return not all(is_number(record.cells[column] or "0") for column in self.numeric)
+        # A bare mark is a word in word vectors, and elsewhere the start of a sentence.
+        numbers = [is_number(record.cells[column]) for column in self.numeric]
+        return first in COMMENT_MARKS and not (numbers and all(numbers))
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,8 @@ def guess_layout(file: InputFile, lines: list[str], expected: Expected) -> Layou
 
 def _has_columns(layout: Layout) -> bool:
     if layout.header is not None:
-        return True
+        is_one_name = layout.separator == WHITESPACE and is_known(" ".join(layout.header[:2]))
+        return layout.width > 1 and not is_one_name
     rows = [record.cells for record in layout.sample]
     regular = layout.width == 2 and all(len(row) >= 2 for row in rows)
     numbered = regular and is_numbering([row[0] for row in rows]) and layout.separator != WHITESPACE
@@ -86,6 +90,7 @@ def _layout(file: InputFile, lines: list[str], skipped: int, separator: str, exp
     quotes = file.options.quotes is not False
     records = list(split_records(lines[skipped:], separator, quotes, skipped + 1))
     comments = _comment_rule(records, file.options.comments)
+    remarks = [record.line for record in records if comments.matches(record)]
     records = [record for record in records if not comments.matches(record)]
     if not records:
         raise file.error("the file holds no rows. Export it again.")
@@ -98,6 +103,8 @@ def _layout(file: InputFile, lines: list[str], skipped: int, separator: str, exp
     sample = records[start + has_header :]
     if not sample:
         raise file.error(f"a header but no rows. Export it again, or pass {file.flag('header', False)}.")
+    if above := sum(line < sample[0].line for line in remarks):
+        file.details["comments at the top"] = above
     width = _width(header, sample)
     if width > MAX_COLUMNS:
         raise file.error(f"{width:,} columns, but the limit is {MAX_COLUMNS:,}. Put one record on each line.")

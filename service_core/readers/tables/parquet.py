@@ -19,7 +19,7 @@ class ParquetTable(Table):
         self.file = file
         self._parts = _find_parts(file)
         links = ", ".join(sql_path(_link(file, part)) for part in self._parts)
-        self._relation = f"read_parquet([{links}], hive_partitioning = false)"
+        self._relation = f"read_parquet([{links}], hive_partitioning = false, union_by_name = true)"
         header, types, *_ = (column.tolist() for column in self.run("DESCRIBE FROM {rows}"))
         self._relation += f" AS t({', '.join(f'c{column}' for column in range(len(types)))})"
         self.types = types
@@ -38,8 +38,9 @@ class ParquetTable(Table):
 
     def run(self, query: str) -> list[np.ndarray]:
         try:
-            result = self.file.workspace.db.execute(query.replace("{rows}", self._relation))
-            return list(result.fetchnumpy().values())
+            return self.file.workspace.query(query.replace("{rows}", self._relation))
+        except duckdb.OutOfMemoryException:
+            raise
         except (duckdb.Error, UnicodeDecodeError) as error:
             # DuckDB's own words would name the scratch link rather than the user's file.
             raise self.file.damaged("its Parquet data cannot be decoded") from error

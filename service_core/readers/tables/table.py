@@ -69,6 +69,11 @@ class Table(ABC):
     def error(self, row: int, message: str) -> ReadError:
         return self.file.error(message, self.locate(row)[0])
 
+    def unsure_of_header(self) -> ReadError:
+        flags = f"{self.file.flag('header', True)} or {self.file.flag('header', False)}"
+        first = a_few(self.header or self.sample[0])
+        return self.file.error(f"the first row ({first}) could be a header or data. Pass {flags}.")
+
     def too_narrow(self, cause: str) -> ReadError:
         flag = self.file.flag("separator", "MARK")
         return self.file.error(f"{cause}. If its cells were not told apart, pass {flag}.")
