@@ -39,6 +39,7 @@ def write_file(path: Path, kind: str, rows: int) -> None:
     ids = max(rows // ROWS_PER_ID, 2)
     first, second = random.integers(0, ids, rows), (ids * random.random(rows) ** 2).astype(np.int64)
     columns: dict[str, np.ndarray] = {"source": first, "target": second}
+    selected = "'user' || source AS source, 'user' || target AS target" if kind == "text edges" else "*"
     if kind == "ratings":
         columns = {
             "userId": first,
@@ -49,12 +50,12 @@ def write_file(path: Path, kind: str, rows: int) -> None:
     with duckdb.connect() as db:
         db.execute("SET enable_progress_bar = false")
         db.register("generated", columns)
-        db.table("generated").write_csv(str(path))
+        db.sql(f"SELECT {selected} FROM generated").write_csv(str(path))
 
 
 def with_topdot(path: Path, kind: str) -> None:
     """From the file to a checked sparse matrix with its ids. The SVD that follows is not reading."""
-    if kind == "edges":
+    if kind != "ratings":
         read(GraphSource(file=path))
         return
     source = RatingsSource(files=[path])
@@ -105,7 +106,7 @@ def main(arguments: Sequence[str] = ()) -> None:
         "File", "Rows", "topdot", "Memory", "DuckDB to arrays", "DuckDB to a table", title="Reading"
     )
     with tempfile.TemporaryDirectory() as folder:
-        for kind in ("ratings", "edges"):
+        for kind in ("ratings", "edges", "text edges"):
             costs = []
             for rows in (options.rows // 10, options.rows):
                 path = Path(folder, f"{kind}.csv")

@@ -1,6 +1,7 @@
 """Turn ids into rows. Rows go in numeric order if every id is an integer, and in text order otherwise."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ def code_integers(values: np.ndarray) -> Coded:
 def in_row_order(codes: np.ndarray, ids: list[str]) -> Coded:
     """Recode a column whose distinct ids are in any order."""
     ordered = _sorted(ids)
-    return Coded(positions(ids, ordered)[codes], ordered)
+    return Coded(codes if ordered == ids else positions(ids, ordered)[codes], ordered)
 
 
 def unite(columns: Sequence[Coded]) -> tuple[list[np.ndarray], Ids]:
@@ -60,8 +61,12 @@ def unite(columns: Sequence[Coded]) -> tuple[list[np.ndarray], Ids]:
             for column, move in zip(columns, moves, strict=True)
         ], ids
     texts = [as_text(column.ids) for column in columns]
-    ids = _sorted(list(set().union(*texts)))
-    return [positions(own, ids)[column.codes] for column, own in zip(columns, texts, strict=True)], ids
+    # A dict keeps the columns' sorted runs, which sort much faster than the scramble of a set.
+    ids = _sorted(list(dict.fromkeys(chain(*texts))))
+    return [
+        column.codes if own == ids else positions(own, ids)[column.codes]
+        for column, own in zip(columns, texts, strict=True)
+    ], ids
 
 
 def positions(ids: Sequence[str], among: Sequence[str]) -> np.ndarray:

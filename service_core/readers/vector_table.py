@@ -34,6 +34,8 @@ def read_vector_table(file: InputFile, side: str, single_value: bool) -> tuple[n
         id_column = _find_id_column(table, side, others_are_labels=bool(packed) or single_value)
     if packed:
         values = _read_packed(table, packed[0])
+        if others := [column for column in columns if column not in (id_column, packed[0])]:
+            file.note(f"ignored {', '.join(map(table.title, others[:6]))}.")
     else:
         values = _read_spread(table, _value_columns(table, id_column), id_column is not None)
     if declared and declared != values.shape:
@@ -56,6 +58,10 @@ def _holds_vectors(table: Table, column: int) -> bool:
         return bool(re.fullmatch(r"(FLOAT|DOUBLE|DECIMAL.*|\w*INT\w*)\[\d*\]", table.types[column]))
     cell = table.sample[0][column]
     parts = re.split(_BETWEEN_VALUES, cell.strip(_BRACKETS))
+    if cell.startswith("[") and not cell.endswith("]") and is_number(parts[0]):
+        raise table.error(
+            0, "a vector in brackets spills over several cells. Quote it, or drop the brackets."
+        )
     listed = cell.startswith("[") or (len(parts) > 1 and "." in cell and not is_number(cell))
     return listed and is_number(parts[0]) and is_number(parts[-1])
 

@@ -32,6 +32,12 @@ def test_repeats_across_files(tmp_path, cells, policy, settle, prefix):
     assert any(f"{30_000 - len(listed):,} rows repeated" in note for note in data.report["notes"])
 
 
+def test_text_ids_keep_the_order_of_a_file_large_enough_to_be_read_in_parallel(write, cells):
+    rows = [(f"u{row % 1009}", f"i{row % 7}", row) for row in range(400_000)]
+    data = read(RatingsSource(files=write("r.csv", "".join(f"{u},{i},{r}\n" for u, i, r in rows)), rank=1))
+    assert cells(data.seen, data.user_ids, data.item_ids) == {(user, item): row for user, item, row in rows}
+
+
 def test_repeats_can_be_an_error(write, refusal):
     source = RatingsSource(files=[write("r.csv", "1,a,1\n2,b,1\n2,b,2\n")], repeats="error")
     assert "the pair '2', 'b' is repeated" in refusal(source)

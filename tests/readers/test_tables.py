@@ -131,6 +131,12 @@ def test_an_unfamiliar_header_over_text_ids_is_asked_about(write, refusal):
     assert len(read(GraphSource(file=write("e.csv", rows))).ids) == 8
 
 
+@pytest.mark.parametrize("between", ["", "# a comment\n"])
+def test_a_line_longer_than_duckdb_expects(write, between):
+    long = "x" * 3_000_000
+    assert long in read(GraphSource(file=write("e.csv", f"a,b\n{between}a,{long}\n"), separator=",")).ids
+
+
 def test_a_file_name_is_never_a_pattern(write, edges):
     write("e1.csv", "8,9\n")
     assert edges(read(GraphSource(file=write("e[1].csv", "1,2\n")))) == {("1", "2")}
@@ -141,6 +147,9 @@ def test_a_file_name_is_never_a_pattern(write, edges):
     [
         ("1;a;3,5\n2;a;1.234,5\n", {}, [3.5, 1234.5]),
         ('1,a,"1,234.5"\n2,a,2\n', {}, [1234.5, 2]),
+        ("u|a|3,5\nv|a|4,5\n", {}, [3.5, 4.5]),
+        ("user item rating\nu a 3,5\nv a 4,5\n", {}, [3.5, 4.5]),
+        ("#tag,a,1\n7,a,2\n", {}, [1, 2]),
         ("1 7 3,5\n2 7 4,5\n", {}, [3.5, 4.5]),
         ("1;a;1,250\n2;a;2\n", {"decimal": ","}, [1.25, 2]),
         ("1;a;1,250\n2;a;2\n", {"decimal": "."}, [1250, 2]),
@@ -159,6 +168,7 @@ def test_spellings_of_numbers(write, text, options, values):
         ("user,item,rating\n1,a,4\n\n2,a,good\n", "line 4: in column 'rating', 'good' is not a number"),
         ("1,a,4\n2,a,NaN\n", "line 2: in column 3, 'NaN' is not a finite number"),
         ("1,a,4\n2,a,1e39\n", "line 2: in column 3, '1e39' is beyond the float32 range"),
+        ("u a 3,5\nv a 4,5\n", "--separator space or --separator comma"),
         ("1,a,1365029107\n", "could be times or ratings"),
         ("user,item,hours\n1,a,3\n", "--columns user,item,rating"),
         ("a,b,c,d\n1,2,3,4\n", "not clear which"),

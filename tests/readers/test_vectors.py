@@ -110,6 +110,11 @@ def test_tensors_are_chosen_by_name_or_by_key(tmp_path, refusal):
     )
 
 
+@pytest.mark.parametrize(("first", "ids"), [("book", ["book", "pen"]), ("id", ["pen"])])
+def test_a_row_that_counts_from_zero_is_a_header_only_under_a_name_for_ids(write, first, ids):
+    assert read(FactorsSource(items=write("v.csv", f"{first},0,1\npen,1,0\n"))).item_ids == ids
+
+
 def test_a_first_column_of_integers_is_asked_about(write, refusal):
     path = write("v.csv", "10,0.5,1.5\n20,2.5,3.5\n")
     assert "--id-column 1 if they are ids, or --id-column none" in refusal(FactorsSource(items=path))
@@ -131,6 +136,7 @@ def test_a_first_column_of_integers_is_asked_about(write, refusal):
         ("a,1,2\nb,3,4\nTotal,4,6\n", "line 3: 'Total' is a row of totals"),
         ('a,"[1, 2]"\nb,"[1]"\nc,"[3, 4]"\n', "line 2: 1 value, but other rows have 2"),
         ('a,"[1, 2, 3]"\nb,"[1 ... 2]"\n', "line 2: in the vector, '...' is not a number"),
+        ("a,[1, 2]\nb,[3, 4]\n", "line 1: a vector in brackets spills over several cells"),
         ("9000000000 2\na 0.5 1\n", "claims 9,000,000,000 x 2"),
         ("0,1,2\n3,4,5\n", "column numbers or a vector"),
         ("id,f0,f1,year\na,1,2,1999\n", "column 'year' is not named like the other dimensions"),

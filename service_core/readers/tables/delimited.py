@@ -23,6 +23,7 @@ from service_core.readers.tables.table import Table, sql_path, sql_text
 
 _SEPARATOR_NAMES = {"\t": "tab", WHITESPACE: "spaces", WHOLE_LINE: "none"}
 _DUCKDB_LINE_BYTES = 2_000_000
+_MAX_BYTES_PER_CHARACTER = 4
 
 
 class DelimitedTable(Table):
@@ -111,7 +112,8 @@ class DelimitedTable(Table):
                     comments, first_comment = comments + 1, first_comment or record.line
                 else:
                     self._check(record)
-                    writer.writerow(record.cells[: self.width])
+                    characters = writer.writerow(record.cells[: self.width])
+                    self._longest = max(self._longest, _MAX_BYTES_PER_CHARACTER * characters)
         if comments:
             self.file.note(
                 f"skipped {count(comments, 'comment')} among the rows, the first on line {first_comment}. "

@@ -53,7 +53,7 @@ def is_numbering(cells: Sequence[str]) -> bool:
 def _header_score(record: Record, below: Sequence[Record]) -> int:
     cells = record.cells[: record.filled]
     numbered = any(is_numbering(cells[start:]) for start in (1, 2))
-    if numbered and (not cells[0] or names.is_known(cells[0])) and not _recurs(cells[0], 0, below):
+    if numbered and (not cells[0] or (names.is_known(cells[0]) and _is_no_id(cells[0], below))):
         return _UNFAMILIAR_SCORE + 1
     if any(map(is_number, cells)):
         return 0
@@ -70,6 +70,12 @@ def _header_score(record: Record, below: Sequence[Record]) -> int:
 
 def _names_ids(cell: str) -> bool:
     return names.key(cell) in (*names.ID, *names.CODES) or names.key(cell).endswith("id")
+
+
+def _is_no_id(cell: str, below: Sequence[Record]) -> bool:
+    """`book,0,1` heads a table of fractions, but among rows such as `pen,1,0` it is one of them."""
+    has_fractions = any(not other.isdigit() for row in below for other in row.cells[1:_COMPARED_COLUMNS])
+    return (_names_ids(cell) or has_fractions) and not _recurs(cell, 0, below)
 
 
 def _column(column: int, rows: Sequence[Record]) -> list[str]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from service_core.readers.ids import Coded, code_integers, in_row_order
-from service_core.readers.tables.table import Table
+from service_core.readers.tables.table import Table, selection
 
 _PLAIN_INTEGER = re.compile(r"0|[1-9][0-9]{0,18}")
 _INTEGER_TYPES = re.compile(r"U?(TINYINT|SMALLINT|INTEGER|BIGINT)")
@@ -21,11 +21,10 @@ def read_coded(
     which columns qualify, and every cell is checked: `007` or `1e3` sends its column the way of text.
     """
     to_try = {column: _integer_types(table.cells(column)) for column in columns}
-    as_text: dict[int, tuple[str, list[str]]] = {}
     while True:
-        as_text |= {c: _enumerate(table, c) for c in columns if not to_try[c] and c not in as_text}
-        expressions = [_as_integer(table, c, to_try[c][0]) if to_try[c] else as_text[c][0] for c in columns]
-        arrays = table.select([*expressions, *extra])
+        expressions = [_as_integer(table, c, to_try[c][0]) if to_try[c] else table.text(c) for c in columns]
+        textual = [position for position, column in enumerate(columns) if not to_try[column]]
+        arrays, distinct = _select_coding(table, [*expressions, *extra], textual)
         failed = [c for c, array in zip(columns, arrays, strict=False) if to_try[c] and array.min() < 0]
         if not failed:
             break
@@ -34,15 +33,15 @@ def read_coded(
             to_try[column].pop(0)
 
     coded = []
-    for column in columns:
+    for position, column in enumerate(columns):
         array = arrays.pop(0)
-        if column not in as_text:
+        if position not in distinct:
             coded.append(code_integers(array))
         elif array.min() < 0:
             message = f"{table.title(column)} has no id. Fill it in or remove the row."
             raise table.error(int(array.argmin()), message)
         else:
-            coded.append(in_row_order(array, as_text[column][1]))
+            coded.append(in_row_order(array, distinct[position]))
     return coded, arrays
 
 
@@ -68,10 +67,28 @@ def _as_integer(table: Table, column: int, sql_type: str) -> str:
     return f"coalesce({number} | -({number}::VARCHAR <> {cell})::{sql_type}, -1)"
 
 
-def _enumerate(table: Table, column: int) -> tuple[str, list[str]]:
-    """Return SQL for each cell's position among the distinct ids, and those ids."""
-    name, cell = table.file.workspace.new_name(), table.text(column)
-    # A cast to an enum keeps the rows in the order of the file, which a join would not.
-    table.run(f"CREATE TYPE {name} AS ENUM (SELECT DISTINCT {cell} FROM {{rows}} WHERE {cell} IS NOT NULL)")
-    ids = table.run(f"SELECT unnest(enum_range(NULL::{name}))")[0].tolist()
-    return f"coalesce(enum_code({cell}::{name})::INTEGER, -1)", ids
+def _select_coding(
+    table: Table, expressions: list[str], textual: list[int]
+) -> tuple[list[np.ndarray], dict[int, list[str]]]:
+    """Select the expressions, giving each text as its position among the distinct ones, or -1 if empty."""
+    if not textual:
+        return table.select(expressions), {}
+    workspace = table.file.workspace
+    staged = workspace.new_name()
+    table.run(f"CREATE TABLE {staged} AS {selection(expressions)}")
+    results = [f"{staged}.r{position}" for position in range(len(expressions))]
+    joins, distinct = "", {}
+    for position in textual:
+        name, cell = workspace.new_name(), results[position]
+        ids = f"SELECT DISTINCT {cell} AS id FROM {staged} WHERE {cell} IS NOT NULL ORDER BY id"
+        workspace.query(f"CREATE TABLE {name} AS {ids}")
+        distinct[position] = workspace.query(f"FROM {name}")[0].tolist()
+        joins += f" LEFT JOIN {name} ON {name}.id = {cell}"
+        results[position] = f"coalesce({name}.rowid::INTEGER, -1)"
+    rows, *arrays = workspace.query(f"SELECT {staged}.rowid, {', '.join(results)} FROM {staged}{joins}")
+    workspace.query(f"DROP TABLE {staged}")
+    # A join promises no order.
+    if (rows[1:] < rows[:-1]).any():
+        for array in arrays:
+            array[rows] = array.copy()
+    return arrays, distinct

@@ -35,6 +35,9 @@ class CommentRule:
     forced: bool | None
     width: int
     numeric: Sequence[int]
+    """The columns in which the unmarked rows have numbers."""
+    spaced: bool
+    """Whether spaces separate the cells, so that any short remark has the look of a row."""
 
     def matches(self, record: Record) -> bool:
         first = record.cells[0]
@@ -45,7 +48,9 @@ class CommentRule:
         if not record.filled <= self.width <= len(record.cells) or first[1:2].isspace():
             return True
         if 0 in self.numeric:
-            return True
+            # Above numbered rows, this is a row that was switched off, a header, or a remark.
+            words = not all(is_number(record.cells[column]) for column in self.numeric[1:])
+            return is_number(first[1:]) or words or self.spaced
         # A bare mark is a word in word vectors, and elsewhere the start of a sentence.
         numbers = [is_number(record.cells[column]) for column in self.numeric]
         return first in COMMENT_MARKS and not (numbers and all(numbers))
@@ -70,7 +75,10 @@ def guess_layout(file: InputFile, lines: list[str], expected: Expected) -> Layou
     if lines[skipped:] and (hint := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[skipped], re.IGNORECASE)):
         separator, skipped = separator or hint[1], skipped + 1
     guess = separator or guess_separator(lines[skipped:], file.options.quotes is not False)
-    layout = _layout(file, lines, skipped, guess, expected)
+    if guess is None and not expected.one_column:
+        flags = f"{file.flag('separator', 'space')} or {file.flag('separator', 'comma')}"
+        raise file.error(f"its cells could be separated by spaces or by commas. Pass {flags}.")
+    layout = _layout(file, lines, skipped, guess or WHOLE_LINE, expected)
     if expected.one_column and not (separator or file.options.columns) and not _has_columns(layout):
         return _layout(file, lines, skipped, WHOLE_LINE, expected)
     return layout
@@ -89,7 +97,7 @@ def _has_columns(layout: Layout) -> bool:
 def _layout(file: InputFile, lines: list[str], skipped: int, separator: str, expected: Expected) -> Layout:
     quotes = file.options.quotes is not False
     records = list(split_records(lines[skipped:], separator, quotes, skipped + 1))
-    comments = _comment_rule(records, file.options.comments)
+    comments = _comment_rule(records, file.options.comments, separator == WHITESPACE)
     remarks = [record.line for record in records if comments.matches(record)]
     records = [record for record in records if not comments.matches(record)]
     if not records:
@@ -126,15 +134,19 @@ def _width(header: Record | None, sample: Sequence[Record]) -> int:
     return max(header.filled, min(_usual_width(sample), len(header.cells)))
 
 
-def _comment_rule(records: Sequence[Record], forced: bool | None) -> CommentRule:
+def _comment_rule(records: Sequence[Record], forced: bool | None, spaced: bool) -> CommentRule:
     plain = [record for record in records if not record.cells[0].startswith(COMMENT_MARKS)]
     tight = [record for record in records if not re.match(r"[#%](\s|$)", record.cells[0])]
     if not tight:
-        return CommentRule(forced, 0, [])
+        return CommentRule(forced, 0, [], spaced)
     width = _usual_width(tight if len(tight) > 2 * len(plain) + 2 or not plain else plain)
-    rows = [record.cells for record in plain[len(plain) // 2 :][:50] if len(record.cells) >= width]
+    rows = [
+        record.cells
+        for record in plain[len(plain) // 4 + (len(plain) > 1) :][:50]
+        if len(record.cells) >= width
+    ]
     numeric = [column for column in range(min(width, 8)) if rows and all(is_number(r[column]) for r in rows)]
-    return CommentRule(forced, width, numeric)
+    return CommentRule(forced, width, numeric, spaced)
 
 
 def _declared_shape(records: Sequence[Record]) -> tuple[int, int] | None:

@@ -17,35 +17,45 @@ class _Fit(NamedTuple):
     share: float
     """The part of all rows that have the commonest number of cells above one."""
     width: int
+    rows: list[list[str]]
+    """The first cells of the lower rows, which are past any title or header."""
+
+    @property
+    def explains_commas(self) -> bool:
+        """Whether this split leaves every row with a comma inside a number."""
+        return self.width > 2 and all(
+            any("," in cell and is_number(cell) for cell in row) for row in self.rows
+        )
+
+    def has_numbers_from(self, column: int) -> bool:
+        return all(is_number(cell) for row in self.rows for cell in row[column:])
 
 
-def guess_separator(lines: list[str], quotes: bool) -> str:
-    """Return the separator that gives the most rows the same number of cells."""
+def guess_separator(lines: list[str], quotes: bool) -> str | None:
+    """Return the separator that gives the most rows the same width, or None if commas and spaces tie."""
     lines = [
         line for line in lines if line.strip() and not line.startswith(("# ", "% ", "##", "%%"))
     ] or lines
-    lines = lines[:_JUDGED_LINES]
-    best = max((_fit(lines, mark, quotes) for mark in _MARKS), key=lambda fit: fit.share)
-    spaces = _fit(lines, WHITESPACE, quotes)
+    fits = {mark: _fit(lines[:_JUDGED_LINES], mark, quotes) for mark in (*_MARKS, WHITESPACE)}
+    spaces = fits.pop(WHITESPACE)
+    best = max(fits.values(), key=lambda fit: fit.share)
+    if best.separator == "," and fits["|"].share == best.share and fits["|"].explains_commas:
+        return "|"
     # Names hold spaces, so spaces win only if no mark is usual, or if what they part is numbers.
-    lower_rows = [
-        record.cells[:_JUDGED_CELLS] for record in split_records(lines[len(lines) // 2 :], WHITESPACE, quotes)
-    ]
-    ends_in_numbers = all(is_number(cell) for row in lower_rows for cell in row[1:])
-    all_numbers = ends_in_numbers and all(is_number(row[0]) for row in lower_rows)
-    if spaces.share > best.share and (best.share < 0.5 or (ends_in_numbers and spaces.width > 2)):
+    if spaces.has_numbers_from(0) and (spaces.share, spaces.width) > (best.share, best.width):
         return WHITESPACE
-    if all_numbers and (spaces.share, spaces.width) > (best.share, best.width):
+    if spaces.share > best.share and (best.share < 0.5 or (spaces.width > 2 and spaces.has_numbers_from(-1))):
         return WHITESPACE
+    if best.separator == "," and spaces.share == best.share and spaces.explains_commas:
+        return WHITESPACE if spaces.has_numbers_from(1) else None
     return best.separator if best.share else WHOLE_LINE
 
 
 def _fit(lines: list[str], separator: str, quotes: bool) -> _Fit:
     records = list(split_records(lines, separator, quotes))
-    widths = Counter(
-        len(record.cells) for record in records if len(record.cells) > 1 and not record.badly_quoted
-    )
+    widths = Counter(len(r.cells) for r in records if len(r.cells) > 1 and not r.badly_quoted)
     if not widths:
-        return _Fit(separator, 0.0, 1)
-    width, rows = widths.most_common(1)[0]
-    return _Fit(separator, rows / len(records), width)
+        return _Fit(separator, 0.0, 1, [])
+    width, regular = widths.most_common(1)[0]
+    lower = [record.cells[:_JUDGED_CELLS] for record in records[len(records) // 2 :]]
+    return _Fit(separator, regular / len(records), width, lower)

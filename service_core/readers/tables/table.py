@@ -25,6 +25,12 @@ def sql_path(path: Path) -> str:
     return sql_text(glob.escape(str(path)))
 
 
+def selection(expressions: Sequence[str]) -> str:
+    """Return the query that gives the expressions as the columns r0, r1..."""
+    listed = ", ".join(f"{sql} AS r{position}" for position, sql in enumerate(expressions))
+    return f"SELECT {listed} FROM {{rows}}"
+
+
 class Table(ABC):
     """Rows that DuckDB can query. In SQL the columns are c0, c1..., so users' names never reach a query."""
 
@@ -63,8 +69,7 @@ class Table(ABC):
 
     def select(self, expressions: Sequence[str]) -> list[np.ndarray]:
         """Return one array for each expression, in the order of the file."""
-        listed = ", ".join(f"{sql} AS r{position}" for position, sql in enumerate(expressions))
-        return self.run(f"SELECT {listed} FROM {{rows}}")
+        return self.run(selection(expressions))
 
     def error(self, row: int, message: str) -> ReadError:
         return self.file.error(message, self.locate(row)[0])
