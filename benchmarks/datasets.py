@@ -90,7 +90,9 @@ def _train(name: str, seen: csr_matrix):
             model = BayesianPersonalizedRanking(63, learning_rate=0.05, iterations=60, random_state=0)
         else:
             rank = 64 if name.startswith("gowalla") else 128
-            model = AlternatingLeastSquares(rank, regularization=0.05, alpha=10, iterations=10, random_state=0)
+            model = AlternatingLeastSquares(
+                rank, regularization=0.05, alpha=10, iterations=10, random_state=0
+            )
         model.fit(seen, show_progress=False)
     return model
 

@@ -1,1 +1,6 @@
 """Exact and sampled search for the largest dot products."""
+
+from service_core.errors import InvalidInputError, TopdotError
+from service_core.library import Hits, Pairs, VectorIndex, top_pairs
+
+__all__ = ["Hits", "InvalidInputError", "Pairs", "TopdotError", "VectorIndex", "top_pairs"]

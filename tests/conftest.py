@@ -4,6 +4,10 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.server import serving
+
+os.environ["TOPDOT_CHECK_KERNELS"] = "1"
+
 # The first call of a kernel may compile it, so no example has a deadline.
 settings.register_profile(
     "topdot", deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
@@ -18,3 +22,10 @@ def datasets():
     if not folder:
         pytest.skip("TOPDOT_DATASETS is not set; docs/benchmarks.md says where to get the data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """A running `topdot serve --demo`."""
+    with serving(tmp_path_factory.mktemp("demo"), "--demo") as server:
+        yield server

@@ -1,0 +1,106 @@
+"""The answers of the query routes. The classes describe them for OpenAPI; `envelope` builds them."""
+
+from typing import Any, Generic, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from app.api.problems import Problem
+from service_core.models.answers import Answer
+from service_core.models.data import TrainerKind
+from service_core.models.queries import MethodName
+from service_core.store import Snapshot
+
+Result = TypeVar("Result")
+
+
+def envelope(snapshot: Snapshot, method: str, answer: Answer, seconds: float) -> dict[str, Any]:
+    """Return an answer as JSON values."""
+    return {
+        "model": snapshot.name,
+        "version": snapshot.version,
+        "method": method,
+        "exact": answer.exact,
+        **answer.notes,
+        "results": answer.results,
+        "stats": {"search_ms": round(seconds * 1000, 3), **answer.stats},
+    }
+
+
+class Described(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+
+class Part(Described):
+    id: str
+    score: float
+
+
+class Explanation(Described):
+    """For a recommendation, the history's parts and the named numbers add up to the score."""
+
+    history: list[Part] | None = None
+    item_bias: float | None = None
+    user_bias: float | None = None
+    global_bias: float | None = None
+    residual: float | None = None
+    """What a stored user's trained vector adds to the fold-in of their history."""
+    common_neighbors: list[str] | None = None
+
+
+class Hit(Part):
+    attributes: dict[str, Any] | None = None
+    explanation: Explanation | None = None
+
+
+class Pair(Described):
+    left: str
+    right: str
+    score: float
+    left_attributes: dict[str, Any] | None = None
+    right_attributes: dict[str, Any] | None = None
+    explanation: Explanation | None = None
+
+
+class Stats(Described):
+    search_ms: float
+    scored: int
+    """How many candidates got a true score."""
+    bound: float | None = None
+    """After a time limit: the best score that anything unexamined could have."""
+    samples: int | None = None
+    budget: int | None = None
+    seed: int | None = None
+    total_weight: float | None = Field(None, alias="W")
+    """The sampler's total weight."""
+    closure_rate: float | None = None
+    """The share of samples that closed into a diamond."""
+    unvoted: int | None = None
+    """Candidates added in row order because fewer than k got a vote."""
+
+
+class QueryAnswer(Described, Generic[Result]):
+    model: str
+    version: str
+    method: MethodName
+    exact: bool
+    """True if nothing left out beats anything returned."""
+    results: list[Result]
+    stats: Stats
+    skipped: dict[str, int] | None = None
+    """The number of unknown ids in each list that had any."""
+    fold_in: TrainerKind | None = None
+    """The formula that made a vector of the history."""
+    fallback: Literal["popular"] | None = None
+    """Present if the user is unknown; scores are then numbers of users."""
+    reranked: bool | None = None
+    """True if `diversity` changed the order of choice."""
+
+
+class Failure(Described):
+    error: Problem
+
+
+class BatchAnswer(Described):
+    model: str
+    version: str
+    answers: list[QueryAnswer[Hit] | Failure]

@@ -1,0 +1,41 @@
+"""Assembles the ASGI application."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib.metadata import version
+
+from fastapi import FastAPI
+from fastapi_offline import FastAPIOffline
+from starlette.types import ASGIApp
+
+from app.api import health, models
+from app.api.openapi import document
+from app.api.problems import handle_errors
+from app.api.queries import QueryLayer
+from app.service import Service
+from app.settings import Settings, load_settings
+
+
+def create_app(settings: Settings | None = None) -> ASGIApp:
+    """Return the service, configured by default from the environment."""
+    service = Service(settings or load_settings())
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        with service.running():
+            yield
+
+    app = FastAPIOffline(
+        title="topdot",
+        version=version("topdot"),
+        summary="The largest dot products: top items, top pairs and missing links.",
+        lifespan=lifespan,
+        redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.service = service
+    app.openapi = lambda: document(app, service.registry.snapshots.values())  # type: ignore[method-assign]
+    handle_errors(app)
+    for resource in (models, health):
+        app.include_router(resource.router)
+    return QueryLayer(app, service)

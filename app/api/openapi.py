@@ -1,0 +1,85 @@
+"""The OpenAPI document, with examples that work on the models being served."""
+
+from collections.abc import Iterable
+from copy import deepcopy
+from typing import Any
+
+from fastapi import FastAPI
+from fastapi.openapi.utils import get_openapi
+from pydantic.json_schema import models_json_schema
+
+from app.api.examples import example_requests
+from app.api.problems import MEDIA_TYPE, Problem
+from app.api.queries import PREFIX, ROUTES, QueryRoute
+from service_core.store import Snapshot
+
+REFERENCE = "#/components/schemas/{model}"
+SCALARS = {"string", "integer", "number", "boolean"}
+
+
+def document(app: FastAPI, snapshots: Iterable[Snapshot]) -> dict[str, Any]:
+    """Describe the framework's routes and the query routes."""
+    spec = get_openapi(title=app.title, version=app.version, summary=app.summary, routes=app.routes)
+    classes = [Problem, *(each for route in ROUTES.values() for each in (route.query, route.answer))]
+    references, found = models_json_schema([(each, "validation") for each in classes], ref_template=REFERENCE)
+    schemas = spec.setdefault("components", {}).setdefault("schemas", {})
+    schemas |= found["$defs"]
+    for unused in ("HTTPValidationError", "ValidationError"):
+        schemas.pop(unused, None)
+
+    examples = {snapshot.name: example_requests(snapshot.model) for snapshot in snapshots}
+    paths: dict[str, Any] = {}
+    for path, route in ROUTES.items():
+        name, body = next(
+            ((name, bodies[path]) for name, bodies in examples.items() if path in bodies), (None, {})
+        )
+        request, answer = (references[each, "validation"] for each in (route.query, route.answer))
+        operations = paths[f"{PREFIX}{{name}}/{path}"] = {}
+        for method in route.methods:
+            operation = operations[method.lower()] = _operation(route, method, name, answer)
+            if method == "POST":
+                content = {"schema": request} | ({"example": body} if body else {})
+                operation["requestBody"] = {"required": True, "content": {"application/json": content}}
+            else:
+                operation["parameters"] += _scalar_parameters(schemas[route.query.__name__], body)
+    spec["paths"] = paths | spec["paths"]
+
+    problem = {
+        "description": "An error",
+        "content": {MEDIA_TYPE: {"schema": references[Problem, "validation"]}},
+    }
+    for operations in spec["paths"].values():
+        for operation in operations.values():
+            operation["responses"].pop("422", None)
+            operation["responses"] |= {"4XX": problem, "5XX": problem}
+    return spec
+
+
+def _operation(route: QueryRoute, method: str, model: str | None, answer: dict[str, Any]) -> dict[str, Any]:
+    name = {"name": "name", "in": "path", "required": True, "schema": {"type": "string"}}
+    return {
+        "tags": ["queries"],
+        "summary": route.summary,
+        "operationId": route.verb if method == "POST" else f"{route.verb}_by_get",
+        "parameters": [name | ({"example": model} if model else {})],
+        "responses": {
+            "200": {"description": "The answer", "content": {"application/json": {"schema": answer}}}
+        },
+    }
+
+
+def _scalar_parameters(schema: dict[str, Any], example: dict[str, Any]) -> list[dict[str, Any]]:
+    parameters = []
+    for name, field in deepcopy(schema["properties"]).items():
+        field |= field.pop("anyOf", [{}])[0]  # A URL has no null, and every id in it is text.
+        if field.get("default", 0) is None:
+            del field["default"]
+        if field.get("type") in SCALARS:
+            parameter = {
+                "name": name,
+                "in": "query",
+                "required": name in schema.get("required", ()),
+                "schema": field,
+            }
+            parameters.append(parameter | ({"example": example[name]} if name in example else {}))
+    return parameters

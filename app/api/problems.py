@@ -1,0 +1,103 @@
+"""Every error as application/problem+json (RFC 9457), with a stable `code`."""
+
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
+from pydantic_core import to_json
+from starlette.exceptions import HTTPException
+
+from app.lanes import BusyError
+from service_core.errors import InvalidInputError, NotFoundError, ReadError, StoreError, TopdotError
+from service_core.models.ids import quoted
+
+MEDIA_TYPE = "application/problem+json"
+SHOWN_ERRORS = 3
+
+
+class Problem(BaseModel):
+    type: str
+    title: str
+    status: int
+    code: str
+    detail: str
+
+
+class HttpError(TopdotError):
+    """An error that only exists over HTTP, and so knows its status."""
+
+    def __init__(
+        self, status: int, code: str, message: str, headers: Mapping[str, str] | None = None
+    ) -> None:
+        super().__init__(message, code)
+        self.status, self.headers = status, dict(headers or {})
+
+
+STATUSES: dict[type[TopdotError], int] = {
+    InvalidInputError: 422,
+    ReadError: 422,
+    NotFoundError: 404,
+    StoreError: 503,
+    BusyError: 503,
+}
+
+INTERNAL = HttpError(500, "internal_error", "The service failed. Its log has the cause.")
+
+
+def problem(error: TopdotError) -> dict[str, Any]:
+    status = error.status if isinstance(error, HttpError) else STATUSES[type(error)]
+    title = HTTPStatus(status).phrase
+    detail = str(error).encode(errors="replace").decode()
+    return {"type": "about:blank", "title": title, "status": status, "code": error.code, "detail": detail}
+
+
+def problem_response(error: TopdotError) -> Response:
+    body = problem(error)
+    headers = {"Retry-After": "1"} if body["status"] in (429, 503) else {}
+    headers |= error.headers if isinstance(error, HttpError) else {}
+    return Response(to_json(body), body["status"], headers, MEDIA_TYPE)
+
+
+def invalid(errors: Sequence[Mapping[str, Any]], fields: Sequence[str] = ()) -> InvalidInputError:
+    """Return pydantic's errors as one message. `fields` are those that the request may have."""
+    if errors[0]["type"] == "json_invalid":
+        return InvalidInputError(f"The body is not valid JSON: {errors[0]['ctx']['error']}.", "invalid_json")
+    causes = []
+    for error in errors[:SHOWN_ERRORS]:
+        # Pydantic names the branch of a union in the path, which means nothing to a caller.
+        path = [
+            str(part)[:80] for part in error["loc"] if part != "Event" and "function-before[" not in str(part)
+        ]
+        if error["type"] == "extra_forbidden":
+            choices = f" The fields are: {', '.join(fields)}." if len(path) == 1 and fields else ""
+            causes.append(f"Unknown field {quoted('.'.join(path))}.{choices}")
+        else:
+            cause = error["msg"].removeprefix("Value error, ")
+            causes.append(f"{'.'.join(path)}: {cause}." if path else f"{cause}.")
+    return InvalidInputError(" ".join(causes))
+
+
+def handle_errors(app: FastAPI) -> None:
+    """Make the framework's errors look like ours."""
+
+    async def ours(_: Request, error: Any) -> Response:
+        return problem_response(error)
+
+    async def validation(_: Request, error: Any) -> Response:
+        return problem_response(invalid(error.errors()))
+
+    async def routing(request: Request, error: Any) -> Response:
+        status = HTTPStatus(error.status_code)
+        message = f"{request.method} {quoted(request.scope['path'])}: {error.detail}. /docs lists the routes."
+        return problem_response(HttpError(status.value, status.name.lower(), message, error.headers))
+
+    async def unexpected(_: Request, error: Any) -> Response:
+        return problem_response(INTERNAL)
+
+    app.add_exception_handler(TopdotError, ours)
+    app.add_exception_handler(RequestValidationError, validation)
+    app.add_exception_handler(HTTPException, routing)
+    app.add_exception_handler(Exception, unexpected)

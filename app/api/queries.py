@@ -1,0 +1,168 @@
+"""The query routes under /v1/models/{name}.
+
+The framework's routing and parameter handling cost more than a typical search, so these routes are one
+table that a plain ASGI layer serves. openapi.py describes the same table.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl
+
+from pydantic import ValidationError
+from pydantic_core import to_json
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from app.api.answers import BatchAnswer, Hit, Pair, QueryAnswer, envelope
+from app.api.batch import BatchQuery, answer_batch
+from app.api.limits import check_query, read_body, require
+from app.api.problems import INTERNAL, HttpError, invalid, problem_response
+from app.lanes import Lane
+from app.service import Service
+from service_core.errors import InvalidInputError, TopdotError
+from service_core.kernels.clock import Deadline
+from service_core.models import queries
+from service_core.models.ids import quoted
+from service_core.store import Snapshot
+
+PREFIX = "/v1/models/"
+
+log = logging.getLogger("topdot")
+
+
+class QueryRoute(NamedTuple):
+    verb: str  # the method of a model that answers it
+    query: type[queries.Strict]
+    answer: Any
+    summary: str
+    methods: tuple[str, ...] = ("POST", "GET")
+
+
+Hits, Pairs = QueryAnswer[Hit], QueryAnswer[Pair]
+
+ROUTES = {
+    "recommend": QueryRoute("recommend", queries.RecommendQuery, Hits, "A user's best items"),
+    "recommend/batch": QueryRoute(
+        "recommend_many", BatchQuery, BatchAnswer, "Many users' best items", ("POST",)
+    ),
+    "similar": QueryRoute("similar", queries.SimilarQuery, Hits, "The most similar items, users or rows"),
+    "audience": QueryRoute("audience", queries.AudienceQuery, Hits, "The users who would like an item most"),
+    "pairs": QueryRoute("pairs", queries.PairsQuery, Pairs, "The best pairs of the whole model"),
+    "links": QueryRoute("links", queries.LinksQuery, Hits, "A node's likeliest missing links"),
+    "links/top": QueryRoute("top_links", queries.TopLinksQuery, Pairs, "The graph's likeliest missing links"),
+}
+
+
+def check_kind(snapshot: Snapshot, route: QueryRoute) -> None:
+    """Refuse a question that this kind of model cannot answer."""
+    if not hasattr(snapshot.model, route.verb):
+        offered = ", ".join(f"/{path}" for path, each in ROUTES.items() if hasattr(snapshot.model, each.verb))
+        message = f"{snapshot.name!r} is a {snapshot.model.kind} model, which answers {offered}."
+        raise InvalidInputError(message, "wrong_model_kind")
+
+
+class QueryLayer:
+    """Serves the query routes and passes everything else to `app`."""
+
+    def __init__(self, app: ASGIApp, service: Service) -> None:
+        self._app, self._service, self._settings = app, service, service.settings
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        route = None
+        if scope["type"] == "http" and scope["path"].startswith(PREFIX):
+            name, _, path = scope["path"][len(PREFIX) :].partition("/")
+            route = ROUTES.get(path)
+        if route is None:
+            return await self._app(scope, receive, send)
+        try:
+            body = await self._answer(name, route, scope, receive)
+        except TopdotError as error:
+            return await problem_response(error)(scope, receive, send)
+        except ClientDisconnect:
+            return None
+        except Exception:
+            log.exception("A query failed")
+            return await problem_response(INTERNAL)(scope, receive, send)
+        headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
+        await send({"type": "http.response.start", "status": 200, "headers": headers})
+        await send({"type": "http.response.body", "body": body})
+
+    async def _answer(self, name: str, route: QueryRoute, scope: Scope, receive: Receive) -> bytes:
+        if scope["method"] not in route.methods:
+            allowed = ", ".join(route.methods)
+            raise HttpError(405, "method_not_allowed", f"This route takes {allowed}.", {"Allow": allowed})
+        snapshot = self._service.registry.get(name)
+        check_kind(snapshot, route)
+        posted = scope["method"] == "POST"
+        if posted and scope["query_string"]:
+            raise InvalidInputError("A POST takes its fields in the JSON body, not in the URL.")
+        text = (
+            await read_body(scope, receive, self._settings.max_body_bytes)
+            if posted
+            else scope["query_string"]
+        )
+        query = _parse(route, text, posted)
+        if isinstance(query, BatchQuery):
+            require(self._settings, "max_batch", "The number of queries", len(query.queries))
+            deadline = Deadline.after(self._settings.max_time_ms)
+        else:
+            check_query(query, self._settings)
+            deadline = Deadline.after(query.time_limit_ms or self._settings.max_time_ms)
+
+        def work() -> bytes:
+            if isinstance(query, BatchQuery):
+                return to_json(answer_batch(snapshot, query, deadline, self._settings))
+            began = time.perf_counter()
+            answer = getattr(snapshot.model, route.verb)(query, deadline)
+            return to_json(envelope(snapshot, query.method, answer, time.perf_counter() - began))
+
+        lane = self._service.lanes.choose(snapshot.model, query, len(text))
+        return work() if lane is None else await _while_wanted(lane, work, deadline, receive)
+
+
+def _parse(route: QueryRoute, text: bytes, posted: bool) -> Any:
+    try:
+        if posted:
+            return route.query.model_validate_json(text or b"{}")
+        return route.query.model_validate(_parameters(text), strict=False)
+    except ValidationError as error:
+        errors = error.errors(include_url=False, include_input=False)
+        if not posted and errors[0]["type"] in ("list_type", "dict_type"):
+            raise InvalidInputError(f"{errors[0]['loc'][0]} is not a scalar, so send it by POST.") from None
+        raise invalid(errors, list(route.query.model_fields)) from None
+
+
+def _parameters(text: bytes) -> dict[str, str]:
+    try:
+        pairs = parse_qsl(text.decode(), keep_blank_values=True, errors="strict")
+    except UnicodeError:
+        raise InvalidInputError("The URL's parameters are not valid UTF-8.") from None
+    parameters: dict[str, str] = {}
+    for name, value in pairs:
+        if name in parameters:
+            raise InvalidInputError(f"{quoted(name)} is given twice. Send lists by POST.")
+        parameters[name] = value
+    return parameters
+
+
+async def _while_wanted(lane: Lane, work: Callable[[], bytes], deadline: Deadline, receive: Receive) -> bytes:
+    """Run work in a lane, and cut it short if the caller goes away."""
+
+    async def watch() -> None:
+        while (await receive())["type"] != "http.disconnect":
+            pass
+        deadline.cancel()
+
+    def unless_gone() -> bytes:
+        if deadline.cancelled():
+            raise ClientDisconnect
+        return work()
+
+    watcher = asyncio.create_task(watch())
+    try:
+        return await lane.run(unless_gone)
+    finally:
+        watcher.cancel()

@@ -1,0 +1,18 @@
+"""The `topdot` command and its groups."""
+
+import typer
+
+from app.cli.imports import import_cli
+from app.cli.models import models_cli
+from app.cli.serve import serve
+
+cli = typer.Typer(
+    name="topdot",
+    help="Serve the largest dot products: top items, top pairs and missing links.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+cli.command()(serve)
+cli.add_typer(import_cli, name="import")
+cli.add_typer(models_cli, name="models")

@@ -1,0 +1,130 @@
+"""`topdot serve`: import what the flags name, then answer queries."""
+
+import json
+import os
+import shlex
+import socket
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+import uvicorn
+
+from app import demo as demo_models
+from app.api.examples import example_requests
+from app.cli.common import DataDir, err, one_clear_message, out
+from app.cli.imports import import_source
+from app.models_file import load_models_file
+from app.settings import DEFAULT_DATA_DIR, load_settings
+from service_core.errors import InvalidInputError, StoreError
+from service_core.kernels.jit import is_cached, load_all
+from service_core.readers import FactorsSource, GraphSource, Source
+from service_core.store import Store
+
+
+def _option(name: str, text: str, **more: Any) -> Any:
+    return typer.Option(f"--{name}", envvar=f"TOPDOT_{name.upper()}", help=text, **more)
+
+
+def serve(
+    demo: Annotated[bool, _option("demo", "Generate and serve small synthetic models.")] = False,
+    items: Annotated[Path | None, _option("items", "Item factors, served as the model `default`.")] = None,
+    users: Annotated[Path | None, _option("users", "User factors to go with --items.")] = None,
+    graph: Annotated[Path | None, _option("graph", "An edge list, served as the model `graph`.")] = None,
+    models: Annotated[Path | None, _option("models", "A models.toml; only what changed is imported.")] = None,
+    host: Annotated[str, _option("host", "The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, _option("port", "The port; 0 picks a free one.", min=0, max=65535)] = 8000,
+    workers: Annotated[int, _option("workers", "Processes that answer queries.", min=1)] = 1,
+    data_dir: DataDir = DEFAULT_DATA_DIR,
+) -> None:
+    """Serve every model in the data folder over HTTP."""
+    with one_clear_message():
+        store = load_settings(data_dir).store()
+        sources = _sources(items, users, graph, models)
+        listener = _bind(host, port)
+        if not is_cached():
+            err.print("Compiling the search kernels. This takes about a minute, and only once.")
+        load_all()
+        for name, source in sources.items():
+            import_source(store, name, source, only_if_changed=True)
+        if demo:
+            _publish_demo(store)
+    url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+    _welcome(store, url, demo)
+    os.environ["TOPDOT_DATA_DIR"] = str(data_dir)  # Each process reads its settings from the environment.
+    config = uvicorn.Config(
+        "app.api.application:create_app",
+        factory=True,
+        workers=workers,
+        log_level="warning",
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+    )
+    if workers == 1:
+        uvicorn.Server(config).run([listener])
+    else:
+        uvicorn.supervisors.Multiprocess(config, sockets=[listener]).run()
+
+
+def _sources(
+    items: Path | None, users: Path | None, graph: Path | None, models: Path | None
+) -> dict[str, Source]:
+    if users and not items:
+        raise InvalidInputError("--users needs --items.")
+    flagged: dict[str, Source] = {}
+    if items:
+        flagged["default"] = FactorsSource(items=items, users=users)
+    if graph:
+        flagged["graph"] = GraphSource(file=graph)
+    listed = load_models_file(models) if models else {}
+    if twice := listed.keys() & flagged.keys():
+        raise InvalidInputError(
+            f"A flag and the models file both define {twice.pop()!r}. Rename it in the file."
+        )
+    return listed | flagged
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    """Claim the address before a long import can be wasted. Listening begins once the service is ready."""
+    listener = socket.socket(
+        socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP
+    )
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        listener.close()
+        raise InvalidInputError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Change --host or --port."
+        ) from None
+    return listener
+
+
+def _publish_demo(store: Store) -> None:
+    for name, generate in demo_models.MODELS.items():
+        stored = store.fingerprint(name)
+        if stored is not None and not stored.startswith("demo "):
+            raise InvalidInputError(
+                f"The data folder has its own model {name!r}. Give the demo another --data-dir."
+            )
+        if stored != demo_models.FINGERPRINT:
+            store.publish(name, generate(), demo_models.FINGERPRINT)
+
+
+def _welcome(store: Store, url: str, demo: bool) -> None:
+    names, requests = store.names(), demo_models.REQUESTS if demo else []
+    out.print(f"Serving {', '.join(names) or 'no models yet'} at {url}; the API is described at {url}/docs")
+    if demo:
+        out.print(
+            f"The demo's models ({', '.join(demo_models.MODELS)}) are synthetic: generated just now, not real data."
+        )
+    elif names:
+        try:
+            path, body = next(iter(example_requests(store.open(names[0]).model).items()))
+            requests = [("Try", f"{names[0]}/{path}", body)]
+        except StoreError:
+            pass  # The service reports it.
+    for title, path, body in requests:
+        out.print(f"\n# {title}\ncurl {url}/v1/models/{path} -d {shlex.quote(json.dumps(body))}")
+    out.file.flush()

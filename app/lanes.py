@@ -1,0 +1,69 @@
+"""Where a search runs, so that a long one never blocks a short one.
+
+A hop to a thread costs more than a typical search, so searches known to be quick run on the event loop.
+The others have two pools: one for a single list, and one for work that can take seconds.
+"""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from service_core.errors import TopdotError
+from service_core.models.queries import LinksQuery, ListQuery
+
+T = TypeVar("T")
+
+INLINE_MICROSECONDS = 1000
+INLINE_RESULTS = 200
+INLINE_BODY_BYTES = 32 << 10
+SHORT_SAMPLES = 1_000_000
+
+
+class BusyError(TopdotError):
+    code = "overloaded"
+
+
+class Lane:
+    """A pool of threads with a bounded queue. Only the event loop calls `run`."""
+
+    def __init__(self, name: str, threads: int, max_waiting: int) -> None:
+        self.name, self._threads, self._max_waiting = name, threads, max_waiting
+        self._pool = ThreadPoolExecutor(threads, f"topdot-{name}")
+        self._admitted = 0
+
+    @property
+    def waiting(self) -> int:
+        return max(0, self._admitted - self._threads)
+
+    async def run(self, work: Callable[[], T]) -> T:
+        if self.waiting >= self._max_waiting:
+            raise BusyError(
+                f"{self.waiting} {self.name} queries are waiting (TOPDOT_MAX_WAITING). Try again shortly."
+            )
+        self._admitted += 1
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._pool, work)
+        finally:
+            self._admitted -= 1
+
+
+class Lanes:
+    def __init__(self, threads: int, max_waiting: int) -> None:
+        # Short searches drain fast, so a burst of them may queue deeper.
+        self.short = Lane("short", max(2, threads), 16 * max_waiting)
+        self.heavy = Lane("heavy", threads, max_waiting)
+
+    def choose(self, model: Any, query: Any, body_bytes: int) -> Lane | None:
+        """Return the lane for a query, or None to run it at once."""
+        if not isinstance(query, ListQuery | LinksQuery):
+            return self.heavy
+        if query.method != "exact":
+            return self.short if max(query.samples or 0, query.budget or 0) <= SHORT_SAMPLES else self.heavy
+        deep = query.offset + query.k > INLINE_RESULTS
+        shaped = isinstance(query, ListQuery) and bool(query.diversity or query.max_per)
+        if deep and shaped:
+            return self.heavy
+        if deep or shaped or getattr(query, "explain", False) or body_bytes > INLINE_BODY_BYTES:
+            return self.short
+        return None if model.work(query) <= INLINE_MICROSECONDS else self.short

@@ -1,0 +1,59 @@
+"""The active version of every model, kept in step with the data folder."""
+
+import logging
+import threading
+
+from service_core.errors import NotFoundError, StoreError
+from service_core.store import Snapshot, Store
+from service_core.store.versions import unknown_model
+
+POLL_SECONDS = 0.25
+
+log = logging.getLogger("topdot")
+
+
+class Registry:
+    """A request keeps the snapshot that it got, so a switch of version never disturbs it."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.snapshots: dict[str, Snapshot] = {}
+        self.problems: dict[str, str] = {}  # why a model's active version cannot be opened
+        self._stamps: dict[str, object] = {}
+        self._lock = threading.Lock()
+
+    def get(self, name: str) -> Snapshot:
+        snapshot = self.snapshots.get(name)
+        if snapshot is not None:
+            return snapshot
+        if problem := self.problems.get(name):
+            raise StoreError(problem)
+        raise unknown_model(name, sorted(self.snapshots))
+
+    def refresh(self) -> None:
+        """Open what has become active. If that fails, the version already open goes on serving."""
+        with self._lock:
+            stamps = {name: self.store.stamp(name) for name in self.store.names()}
+            snapshots = {name: each for name, each in self.snapshots.items() if name in stamps}
+            problems = {name: each for name, each in self.problems.items() if name in stamps}
+            for name, stamp in stamps.items():
+                if self._stamps.get(name) == stamp:
+                    continue
+                try:
+                    snapshots[name] = self.store.open(name)
+                    problems.pop(name, None)
+                except NotFoundError:
+                    snapshots.pop(name, None)
+                except StoreError as error:
+                    problems[name] = str(error)
+                    log.error(problems[name])
+            # Readers take no lock, so each dictionary is replaced whole.
+            self.snapshots, self.problems, self._stamps = snapshots, problems, dict(stamps)
+
+    def watch(self, stop: threading.Event) -> None:
+        """Refresh until told to stop."""
+        while not stop.wait(POLL_SECONDS):
+            try:
+                self.refresh()
+            except Exception:
+                log.exception("Cannot read the data folder")

@@ -1,0 +1,39 @@
+"""What the routes of one process share."""
+
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from threadpoolctl import threadpool_limits
+
+from app.lanes import Lanes
+from app.registry import Registry
+from app.settings import Settings
+from service_core.kernels.jit import load_all
+
+SWITCH_SECONDS = 0.001
+"""The longest that the event loop waits for a pool thread to give up the GIL."""
+
+
+class Service:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.registry = Registry(settings.store())
+        self.lanes = Lanes(settings.threads, settings.max_waiting)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Load the kernels and the models, then follow the data folder."""
+        load_all()
+        self.registry.refresh()
+        sys.setswitchinterval(SWITCH_SECONDS)
+        stop = threading.Event()
+        threading.Thread(
+            target=self.registry.watch, args=(stop,), name="topdot-registry", daemon=True
+        ).start()
+        try:
+            with threadpool_limits(1):  # Requests are the one layer of parallelism.
+                yield
+        finally:
+            stop.set()

@@ -1,0 +1,61 @@
+"""Splits vectors into compact groups by k-means, in time that grows with their number and no faster."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.sparse import csr_array
+
+CLUSTER_SIZE = 320
+"""Smaller clusters prune more, but each costs a dot product per query and half a block of padding."""
+
+MAX_BRANCHES = 256
+SAMPLE_PER_CENTRE = 96
+ITERATIONS = 6
+LARGEST_CLUSTER = 16 * CLUSTER_SIZE
+CHUNK_VALUES = 1 << 20
+
+Features = Callable[[np.ndarray], np.ndarray]
+"""Maps rows to the float32 points that they are clustered by."""
+
+
+def clusters(features: Features, rows: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Yield the rows of each cluster. Large sets are split in stages."""
+    wanted = len(rows) // CLUSTER_SIZE
+    if wanted < 2:
+        yield rows
+        return
+    staged = wanted > 2 * MAX_BRANCHES
+    count = min(MAX_BRANCHES, wanted // 32) if staged else wanted
+    sample = rows if len(rows) <= SAMPLE_PER_CENTRE * count else rng.choice(rows, SAMPLE_PER_CENTRE * count)
+    centres = _fit(features(sample), count, rng)
+    nearest = np.concatenate([_nearest(features(part), centres) for part in chunks(rows, max(centres.shape))])
+    order = np.argsort(nearest, kind="stable")
+    for group in np.split(rows[order], np.flatnonzero(np.diff(nearest[order])) + 1):
+        if len(group) <= (2 * CLUSTER_SIZE if staged else LARGEST_CLUSTER):
+            yield group
+        elif len(group) <= 0.9 * len(rows):
+            yield from clusters(features, group, rng)
+        else:  # Duplicates, which no centre can separate.
+            yield from np.array_split(group, -(-len(group) // LARGEST_CLUSTER))
+
+
+def chunks(rows: np.ndarray, width: int) -> list[np.ndarray]:
+    """Split rows into pieces of about CHUNK_VALUES values."""
+    return np.array_split(rows, min(len(rows), len(rows) * width // CHUNK_VALUES + 1))
+
+
+def _fit(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    centres = points[rng.choice(len(points), count, replace=False)]
+    ones, numbers = np.ones(len(points), np.float32), np.arange(len(points))
+    for _ in range(ITERATIONS):
+        nearest = np.concatenate([_nearest(part, centres) for part in chunks(points, count)])
+        sizes = np.bincount(nearest, minlength=count)
+        sums = csr_array((ones, (nearest, numbers)), shape=(count, len(points))) @ points
+        centres[sizes > 0] = sums[sizes > 0] / sizes[sizes > 0, None]
+    return centres
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    closeness = points @ centres.T
+    closeness -= np.einsum("ij,ij->i", centres, centres) / 2
+    return closeness.argmax(axis=1).astype(np.int16)

@@ -1,0 +1,264 @@
+"""The best partners of a sparse row, found through the inverted lists of the other set.
+
+This serves one row, and all pairs under the metrics for which norms bound nothing. There the threshold lets
+a row skip its longest lists (prefix filtering): a partner that shares only those columns cannot reach it.
+"""
+
+import math
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from service_core.kernels.clock import NEVER, Deadline, passed
+from service_core.kernels.found import Found, outcome
+from service_core.kernels.goal import COSINE, DOT, EUCLIDEAN, JACCARD, SLACK, Goal, merit_of
+from service_core.kernels.jit import (
+    F64,
+    I32,
+    NO_BOOLS,
+    NO_F64,
+    NO_I32,
+    Bools,
+    OutF64,
+    OutI32,
+    OutU8,
+    entry,
+    inline,
+    kernel,
+)
+from service_core.kernels.simd import bit_length
+from service_core.kernels.sparse import (
+    NO_LISTS,
+    Lists,
+    Sparse,
+    contains,
+    first_from,
+    length,
+    normalised,
+    score,
+    score_keys,
+    value_at,
+)
+from service_core.kernels.topk import Best, clear, finish, new_best, offer, pair_key, would_enter
+
+u32, u64 = np.uint32, np.uint64
+
+LENGTH_CLASSES = 33
+"""Lists are classed by the bit length of their size, which picks out the long ones without a sort."""
+
+
+class _Totals(NamedTuple):
+    """Per right row; `sums` and `marks` are all zero between searches."""
+
+    sums: OutF64
+    marks: OutU8
+    touched: OutI32
+    class_squares: OutF64
+
+
+class _Wanted(NamedTuple):
+    """Which right rows may be a partner of left row `row`."""
+
+    row: int
+    first: int
+    itself: int  # -1 between two sets
+    excluded: np.ndarray
+    allowed: np.ndarray
+
+
+class RowSearch:
+    """Searches one set of sparse rows. Any number of threads may share it."""
+
+    def __init__(self, right: Sparse) -> None:
+        self.right = right
+        self._local = threading.local()
+
+    def one(
+        self,
+        left: Sparse | None,
+        row: int,
+        k: int,
+        goal: Goal,
+        weights: np.ndarray = NO_F64,
+        excluded: np.ndarray = NO_I32,
+        allowed: np.ndarray = NO_BOOLS,
+    ) -> Found:
+        """Return the k best rows that share a column with a row of `left`, or with None, of this set."""
+        side, itself = (self.right, row) if left is None else (left, -1)
+        best = new_best(min(k, len(self.right.squares)))
+        taken, scored = _one(
+            goal, side, self.right, weights, row, itself, excluded, allowed, self._totals(), best
+        )
+        found = self._found(side, goal, weights, best, taken, scored, -math.inf)
+        np.bitwise_and(found.keys, 0xFFFFFFFF, out=found.keys)
+        return found
+
+    def pairs(
+        self, left: Sparse | None, k: int, goal: Goal, excluded: Lists = NO_LISTS, deadline: Deadline = NEVER
+    ) -> Found:
+        """Return the k best pairs that share a column, by cosine, distance or Jaccard."""
+        side = self.right if left is None else left
+        best = new_best(min(k, len(side.squares) * len(self.right.squares)))
+        cost = _pairs(
+            goal,
+            side,
+            self.right,
+            NO_F64,
+            left is None,
+            excluded,
+            NO_BOOLS,
+            self._totals(),
+            deadline.moment,
+            best,
+        )
+        return self._found(side, goal, NO_F64, best, *cost)
+
+    def _found(
+        self, left: Sparse, goal: Goal, weights: np.ndarray, best: Best, taken: int, scored: int, bound: float
+    ) -> Found:
+        keys, scores = best.keys[:taken], best.merits[:taken]
+        if goal.magnitude or goal.metric == EUCLIDEAN:
+            score_keys(goal.metric, left, self.right, weights, keys, scores)
+        return outcome(keys, scores, goal, scored, bound)
+
+    def _totals(self) -> _Totals:
+        if not hasattr(self._local, "totals"):
+            count = len(self.right.squares)
+            sums, marks, touched = np.zeros(count), np.zeros(count, np.uint8), np.empty(count + 1, np.int32)
+            self._local.totals = _Totals(sums, marks, touched, np.empty(LENGTH_CLASSES))
+        return self._local.totals
+
+
+@entry
+def _one(
+    goal: Goal,
+    left: Sparse,
+    right: Sparse,
+    weights: F64,
+    row: int,
+    itself: int,
+    excluded: I32,
+    allowed: Bools,
+    totals: _Totals,
+    best: Best,
+) -> tuple[int, int]:
+    clear(best, goal.floor)
+    scored = _search(goal, left, right, weights, _Wanted(row, 0, itself, excluded, allowed), totals, best)
+    return finish(best), scored
+
+
+@entry
+def _pairs(
+    goal: Goal,
+    left: Sparse,
+    right: Sparse,
+    weights: F64,
+    within: bool,
+    lists: Lists,
+    allowed: Bools,
+    totals: _Totals,
+    moment: F64,
+    best: Best,
+) -> tuple[int, int, float]:
+    clear(best, goal.floor)
+    perfect = 0.0 if goal.metric == EUCLIDEAN else 1.0
+    scored = 0
+    for row in range(left.squares.size):
+        # Once k perfect pairs are held, later rows can only lose the tie.
+        if not would_enter(best, perfect, pair_key(row, 0, False)):
+            break
+        if row and passed(moment):
+            return finish(best), scored, perfect
+        excluded = (
+            lists.indices[lists.start[row] : lists.start[row + 1]] if lists.start.size else lists.indices
+        )
+        wanted = _Wanted(row, row + 1 if within else 0, -1, excluded, allowed)
+        scored += _search(goal, left, right, weights, wanted, totals, best)
+    return finish(best), scored, -math.inf
+
+
+@inline
+def _allowance(metric: int, square: float, threshold: float) -> float:
+    """Return how much of a row's squared norm may be skipped: sharing only that much falls short."""
+    if metric == EUCLIDEAN:  # The columns not shared add their squares to the distance.
+        return square * (1 - SLACK) - threshold * threshold
+    if metric == DOT or threshold <= 0:
+        return 0.0
+    return square * (1 - SLACK) * (threshold * threshold if metric == COSINE else threshold)
+
+
+@inline
+def _merit_bound(goal: Goal, dot: float, skipped: float, square: float, other_square: float) -> float:
+    """Return the most merit that a pair can have, given its dot product over the columns not skipped."""
+    if goal.metric == JACCARD:
+        return normalised(JACCARD, min(dot + skipped, other_square), square, other_square)
+    dot = (abs(dot) if goal.magnitude else dot) + math.sqrt(skipped * other_square)
+    if goal.metric == EUCLIDEAN:
+        return -math.sqrt(max(0.0, (square + other_square) * (1 - SLACK) - 2 * dot))
+    return min(1.0, normalised(COSINE, dot, square, other_square) + SLACK)
+
+
+@kernel
+def _search(
+    goal: Goal, left: Sparse, right: Sparse, weights: np.ndarray, wanted: _Wanted, totals: _Totals, best: Best
+) -> int:
+    """Offer the partners of one row, and return how many were met."""
+    row, columns = wanted.row, right.columns
+    square = left.squares[row]
+    entries = range(left.rows.start[row], left.rows.start[row + 1])
+
+    # Every list above class `boundary` is skipped, and those in it for as long as `spare` lasts.
+    spare, boundary = _allowance(goal.metric, square, best.merits[0]), LENGTH_CLASSES
+    if spare > 0:
+        for size_class in range(LENGTH_CLASSES):
+            totals.class_squares[size_class] = 0.0
+        for at in entries:
+            totals.class_squares[bit_length(length(columns, left.rows.indices[at]))] += (
+                value_at(left.rows, at) ** 2
+            )
+        boundary -= 1
+        while boundary > 0 and totals.class_squares[boundary] < spare:
+            spare -= totals.class_squares[boundary]
+            boundary -= 1
+
+    touched, skipped = 0, 0.0
+    for at in entries:
+        column, value = left.rows.indices[u64(at)], value_at(left.rows, at)
+        first, stop = columns.start[u32(column)], columns.start[u32(column + 1)]
+        size_class = bit_length(stop - first)
+        if size_class > boundary or (size_class == boundary and value * value < spare):
+            skipped += value * value
+            spare -= value * value if size_class == boundary else 0.0
+            continue
+        if wanted.first:
+            first = first_from(columns.indices, first, stop, wanted.first)
+        factor = weights[column] if weights.size else value
+        for place in range(u64(first), u64(stop)):
+            other = u32(columns.indices[place])
+            totals.sums[other] += factor * columns.values[place] if columns.values.size else factor
+            totals.touched[u64(touched)] = other
+            touched += 1 - totals.marks[other]
+            totals.marks[other] = 1
+
+    partial = skipped > 0 or goal.metric == EUCLIDEAN
+    for at in range(touched):
+        other = u32(totals.touched[at])
+        dot = totals.sums[other]
+        totals.sums[other], totals.marks[other] = 0.0, 0
+        if partial:
+            merit = _merit_bound(goal, dot, skipped, square, right.squares[other])
+        else:
+            merit = merit_of(goal, normalised(goal.metric, dot, square, right.squares[other]))
+        key = pair_key(row, other, False)
+        if not would_enter(best, merit, key) or other == wanted.itself:
+            continue
+        if (wanted.allowed.size and not wanted.allowed[other]) or contains(
+            wanted.excluded, 0, wanted.excluded.size, other
+        ):
+            continue
+        if partial:
+            merit = merit_of(goal, score(goal.metric, left, row, right, np.int64(other), weights))
+        if merit <= goal.ceiling:
+            offer(best, merit, key)
+    return touched

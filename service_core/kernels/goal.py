@@ -1,0 +1,42 @@
+"""What a search ranks by."""
+
+import math
+from typing import NamedTuple
+
+from service_core.kernels.jit import inline
+
+DOT, COSINE, EUCLIDEAN, JACCARD = range(4)
+
+SLACK = 1e-9
+"""A relative margin that covers float64 rounding in sums of up to a few million terms."""
+
+
+class Goal(NamedTuple):
+    """A metric, and the range of merit that a result may have."""
+
+    metric: int = DOT
+    magnitude: bool = False
+    floor: float = -math.inf
+    ceiling: float = math.inf
+
+
+def goal_for(metric: int, magnitude: bool = False, min_score: float | None = None) -> Goal:
+    """Return the goal whose results all have a score, or a magnitude, of at least `min_score`."""
+    if metric == EUCLIDEAN:
+        return Goal(metric, False, -math.inf, math.inf if min_score is None else -float(min_score))
+    return Goal(metric, magnitude, -math.inf if min_score is None else float(min_score), math.inf)
+
+
+@inline
+def merit_of(goal: Goal, score: float) -> float:
+    """Return what a score ranks by: higher is better."""
+    if goal.metric == EUCLIDEAN:
+        return -score
+    return abs(score) if goal.magnitude else score
+
+
+@inline
+def cosine(dot: float, square: float, other_square: float) -> float:
+    """Return a cosine from a dot product and two squared norms: 0 for a zero vector, 1 for equal ones."""
+    both = square * other_square
+    return min(1.0, max(-1.0, dot / math.sqrt(both))) if both > 0 else 0.0

@@ -1,0 +1,158 @@
+"""Sparse rows, and the one routine that scores them: a float64 sum in order of rising column."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from service_core.kernels.goal import COSINE, EUCLIDEAN, JACCARD, cosine
+from service_core.kernels.jit import (
+    F32,
+    F64,
+    I32,
+    I64,
+    NO_F32,
+    NO_I32,
+    NO_I64,
+    OutF64,
+    OutU8,
+    entry,
+    inline,
+    kernel,
+)
+
+LOPSIDED = 16
+"""When one row is this many times the longer, a binary search in it beats stepping through it."""
+
+
+class Lists(NamedTuple):
+    """List i is indices[start[i]:start[i + 1]], rising. With no `values`, every value is 1."""
+
+    start: I64
+    indices: I32
+    values: F32 = NO_F32
+
+
+NO_LISTS = Lists(NO_I64, NO_I32)
+
+
+class Sparse(NamedTuple):
+    """A matrix without explicit zeros, by rows and by columns, with each row's squared norm."""
+
+    rows: Lists
+    columns: Lists
+    squares: F64
+
+
+def members(lists: Lists, row: int) -> np.ndarray:
+    """Return the indices of one list."""
+    return lists.indices[lists.start[row] : lists.start[row + 1]]
+
+
+def values_of(lists: Lists, row: int) -> np.ndarray:
+    """Return the values of one list."""
+    first, stop = lists.start[row], lists.start[row + 1]
+    return lists.values[first:stop] if lists.values.size else np.ones(stop - first, np.float32)
+
+
+@inline
+def length(lists: Lists, row: int) -> int:
+    return lists.start[np.uint64(row + 1)] - lists.start[np.uint64(row)]
+
+
+@inline
+def value_at(lists: Lists, at: int) -> float:
+    return np.float64(lists.values[np.uint64(at)]) if lists.values.size else 1.0
+
+
+@inline
+def first_from(values: np.ndarray, first: int, stop: int, wanted: int) -> int:
+    """Return the first position in [first, stop) whose value is `wanted` or more, or else `stop`."""
+    size = stop - first
+    while size > 1:
+        half = size >> 1
+        # Arithmetic in place of a branch, which would be mispredicted half the time.
+        first += half & -np.int64(values[np.uint64(first + half - 1)] < wanted)  # type: ignore[assignment]
+        size -= half
+    return first + (size > 0 and values[np.uint64(first)] < wanted)
+
+
+@inline
+def contains(values: np.ndarray, first: int, stop: int, wanted: int) -> bool:
+    at = first_from(values, first, stop, wanted)
+    return at < stop and values[np.uint64(at)] == wanted
+
+
+@inline
+def listed(lists: Lists, row: int, index: int) -> bool:
+    """Tell whether a row's list holds an index. NO_LISTS holds none."""
+    return lists.start.size > 0 and contains(lists.indices, lists.start[row], lists.start[row + 1], index)
+
+
+@inline
+def normalised(metric: int, dot: float, square: float, other_square: float) -> float:
+    """Return the score that a dot product implies, for any metric but distance."""
+    if metric == COSINE:
+        return cosine(dot, square, other_square)
+    return dot / (square + other_square - dot) if metric == JACCARD else dot
+
+
+@inline
+def score(metric: int, left: Sparse, row: int, right: Sparse, other: int, weights: np.ndarray) -> float:
+    """Return the true score of two rows. `weights`, if not empty, multiply each column's product."""
+    if metric == EUCLIDEAN:
+        return _distance(left.rows, row, right.rows, other)
+    if length(left.rows, row) <= length(right.rows, other):
+        dot = _dot(left.rows, row, right.rows, other, weights)
+    else:
+        dot = _dot(right.rows, other, left.rows, row, weights)
+    return normalised(metric, dot, left.squares[row], right.squares[other])
+
+
+@kernel
+def _dot(one: Lists, row: int, two: Lists, other: int, weights: np.ndarray) -> float:
+    """Return a weighted dot product; the first row is the shorter."""
+    a, a_stop, b, b_stop = one.start[row], one.start[row + 1], two.start[other], two.start[other + 1]
+    lopsided = b_stop - b > LOPSIDED * (a_stop - a)
+    total = 0.0
+    while a < a_stop and b < b_stop:
+        column = one.indices[np.uint64(a)]
+        if lopsided:
+            b = first_from(two.indices, b, b_stop, column)
+            if b == b_stop:
+                break
+        theirs = two.indices[np.uint64(b)]
+        if column == theirs:
+            weight = weights[column] if weights.size else 1.0
+            total += value_at(one, a) * value_at(two, b) * weight
+        a += column <= theirs
+        b += theirs <= column
+    return total
+
+
+@kernel
+def _distance(one: Lists, row: int, two: Lists, other: int) -> float:
+    a, a_stop, b, b_stop = one.start[row], one.start[row + 1], two.start[other], two.start[other + 1]
+    total = 0.0
+    while a < a_stop or b < b_stop:
+        ours = b == b_stop or (a < a_stop and one.indices[a] <= two.indices[b])
+        theirs = a == a_stop or (b < b_stop and two.indices[b] <= one.indices[a])
+        gap = (value_at(one, a) if ours else 0.0) - (value_at(two, b) if theirs else 0.0)
+        total += gap * gap
+        a += ours
+        b += theirs
+    return math.sqrt(total)
+
+
+@entry
+def score_keys(metric: int, left: Sparse, right: Sparse, weights: F64, keys: I64, scores: OutF64) -> None:
+    """Write the true score of each pair key."""
+    for at in range(keys.size):
+        scores[at] = score(metric, left, keys[at] >> 32, right, keys[at] & 0xFFFFFFFF, weights)
+
+
+@entry
+def mark_listed(lists: Lists, keys: I64, marks: OutU8) -> None:
+    """Write 1 for each pair key whose right row is in its left row's list, and 0 for the others."""
+    for at in range(keys.size):
+        marks[at] = listed(lists, keys[at] >> 32, keys[at] & 0xFFFFFFFF)

@@ -1,0 +1,135 @@
+"""The searches as plain functions of arrays, with no ids, files or HTTP."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import issparse
+
+from service_core.errors import InvalidInputError
+from service_core.kernels.clock import Deadline
+from service_core.kernels.convert import as_matrix, as_sparse, as_vector, check_same_width
+from service_core.kernels.dense import Dense
+from service_core.kernels.found import Found
+from service_core.kernels.goal import DOT
+from service_core.kernels.topk import split_keys
+from service_core.models.eligible import EVERYTHING, Eligible, Subset
+from service_core.models.methods import Method, goal_of
+from service_core.models.sparse_set import SparseSet
+from service_core.models.vector_set import VectorSet
+
+
+class Hits(NamedTuple):
+    """Rows and their true scores, best first. `exact` says that nothing left out beats them."""
+
+    rows: np.ndarray
+    scores: np.ndarray
+    exact: bool
+    stats: dict[str, Any]
+
+
+class Pairs(NamedTuple):
+    """Pair i is row left[i] with row right[i]. Otherwise like Hits."""
+
+    left: np.ndarray
+    right: np.ndarray
+    scores: np.ndarray
+    exact: bool
+    stats: dict[str, Any]
+
+
+class VectorIndex:
+    """A searchable float32 copy of `items`, one vector a row. Any number of threads may search it at once.
+
+    `metric` is "dot", "cosine" or "euclidean".
+    """
+
+    def __init__(self, items: Any, metric: str = "dot") -> None:
+        self._goal = goal_of(metric)
+        self._set = VectorSet.of(Dense(as_matrix(items, "items", copy=True)))
+        self._exact = self._set.exact(self._goal.metric)
+
+    def __len__(self) -> int:
+        return self._set.count
+
+    def search(
+        self,
+        query: Any,
+        k: int = 10,
+        *,
+        method: str = "exact",
+        samples: int | None = None,
+        budget: int | None = None,
+        seed: int = 0,
+        time_limit_ms: float | None = None,
+        exclude: Any = None,
+        include: Any = None,
+    ) -> Hits:
+        """Return the k rows that score best against one vector, of those in `include` and not in `exclude`."""
+        vector, k = as_vector(query, self._set.width, "query"), _at_least(1, k, "k")
+        if method == "exact" and time_limit_ms is None and exclude is None and include is None:
+            return Hits._make(self._exact.one(vector, k, self._goal))
+        eligible = (
+            EVERYTHING if include is None else Eligible(Subset(self._rows(include, "include"), len(self)))
+        )
+        if exclude is not None:
+            eligible = eligible.without(self._rows(exclude, "exclude"))
+        how = _method(method, samples, budget, seed, time_limit_ms)
+        return Hits._make(self._set.search(vector, None, k, self._goal, eligible, how))
+
+    def _rows(self, rows: Any, name: str) -> np.ndarray:
+        rows = np.unique(rows if isinstance(rows, np.ndarray) else list(rows))
+        if rows.size and (rows.dtype.kind not in "iu" or rows[0] < 0 or rows[-1] >= len(self)):
+            raise InvalidInputError(f"{name} must hold row numbers from 0 to {len(self) - 1}.")
+        return rows.astype(np.int32)
+
+
+def top_pairs(
+    left: Any,
+    right: Any = None,
+    k: int = 10,
+    *,
+    metric: str = "dot",
+    order: str = "largest",
+    min_score: float | None = None,
+    method: str = "exact",
+    samples: int | None = None,
+    budget: int | None = None,
+    seed: int = 0,
+    time_limit_ms: float | None = None,
+) -> Pairs:
+    """Return the k best pairs of a row of `left` and a row of `right`, or of two rows of `left`.
+
+    If either is a scipy.sparse matrix, only rows that share a column are paired.
+    """
+    goal, k = goal_of(metric, order, min_score), _at_least(1, k, "k")
+    how = _method(method, samples, budget, seed, time_limit_ms)
+    given = {"left": left} if right is None else {"left": left, "right": right}
+    sparse = any(map(issparse, given.values()))
+    matrices = {
+        name: matrix if issparse(matrix) else as_matrix(matrix, name) for name, matrix in given.items()
+    }
+    check_same_width(**matrices)
+    sets: list[Any]
+    if sparse:
+        by_columns = method != "exact" or goal.metric != DOT
+        sets = [SparseSet.of(as_sparse(matrix, name, by_columns)) for name, matrix in matrices.items()]
+    else:
+        sets = [VectorSet.of(Dense(matrix)) for matrix in matrices.values()]
+    found: Found = sets[-1].pairs(None if right is None else sets[0], k, goal, how)
+    return Pairs(*split_keys(found.keys), found.scores, found.exact, found.stats)
+
+
+def _method(
+    name: str, samples: int | None, budget: int | None, seed: int, time_limit_ms: float | None
+) -> Method:
+    if time_limit_ms is not None and not time_limit_ms > 0:
+        raise InvalidInputError(f"time_limit_ms must be above 0, not {time_limit_ms!r}.")
+    samples = None if samples is None else _at_least(1, samples, "samples")
+    budget = None if budget is None else _at_least(1, budget, "budget")
+    return Method(name, samples, budget, _at_least(0, seed, "seed") % 2**63, Deadline.after(time_limit_ms))
+
+
+def _at_least(lowest: int, value: Any, name: str) -> int:
+    if not isinstance(value, int | np.integer) or value < lowest:
+        raise InvalidInputError(f"{name} must be an integer of at least {lowest}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,125 @@
+"""An undirected graph: likely missing links, and pairs by common neighbours."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from service_core.errors import InvalidInputError
+from service_core.kernels.clock import NEVER, Deadline
+from service_core.kernels.convert import as_sparse
+from service_core.kernels.goal import DOT, JACCARD, Goal, goal_for
+from service_core.kernels.sparse import NO_LISTS, Sparse, members
+from service_core.kernels.topk import split_keys
+from service_core.models.answers import Answer, check_explained, pair_answer, skip
+from service_core.models.catalogue import Catalogue, Notes
+from service_core.models.data import GraphData, Progress
+from service_core.models.ids import IdTable, id_table
+from service_core.models.methods import goal_of, method_of
+from service_core.models.queries import LinksQuery, PairsQuery, TopLinksQuery
+from service_core.models.sparse_set import (
+    ENTRIES_PER_MICROSECOND,
+    UNWEIGHTED,
+    SparseSet,
+    SparseTables,
+    Weights,
+)
+
+WEIGHTED_SCORES = ("adamic_adar", "resource_allocation")
+
+
+class GraphTables(NamedTuple):
+    ids: IdTable
+    adjacency: SparseTables
+    paths: np.ndarray  # from each node, the number of paths of two edges
+
+
+class GraphModel:
+    kind = "graph"
+
+    def __init__(self, tables: GraphTables) -> None:
+        self.tables = tables
+        self.nodes = Catalogue(tables.ids, "node")
+        self._set = SparseSet(tables.adjacency)
+        self._edges = self._set.matrix.rows
+
+    @classmethod
+    def build(cls, data: GraphData, progress: Progress) -> "GraphModel":
+        progress("Computing the sampling weights")
+        given = data.adjacency
+        pattern = csr_array((np.ones(given.nnz, np.int8), given.indices, given.indptr), given.shape)
+        edges, _, degrees = as_sparse(pattern, "The graph", by_columns=False)
+        adjacency = SparseSet.of(Sparse(edges, edges, degrees))
+        # For a binary symmetric matrix, a column's weight is the sum of its neighbours' degrees.
+        paths = adjacency.walks().column_weights
+        return cls(GraphTables(id_table(data.ids, adjacency.count), adjacency.tables, paths))
+
+    def sizes(self) -> dict[str, int]:
+        return {"nodes": self.nodes.size, "edges": len(self._edges.indices) // 2}
+
+    def work(self, query: LinksQuery) -> float:
+        """Return about the most microseconds that an exact search for one node can take."""
+        node = self.nodes.ids.find(query.node)
+        weighing = 0 if query.score not in WEIGHTED_SCORES or "_weights" in vars(self) else self.nodes.size
+        return 0 if node is None else (self.tables.paths[node] + weighing) / ENTRIES_PER_MICROSECOND
+
+    def links(self, query: LinksQuery, deadline: Deadline = NEVER) -> Answer:
+        """Return the nodes that one node is likeliest to gain an edge to."""
+        notes: Notes = {}
+        node = self.nodes.ids.row(query.node)
+        eligible = self.nodes.excluding(query.exclude, notes).without(members(self._edges, node))
+        goal, weights = self._scoring(query)
+        method = method_of(query, deadline)
+        found = skip(
+            self._set.search(None, node, query.offset + query.k, goal, eligible, method, weights),
+            query.offset,
+        )
+        results = self.nodes.hits(found)
+        if query.explain:
+            self._explain(results, np.full(len(results), node), found.keys)
+        return Answer(results, found.exact, found.stats, notes)
+
+    def top_links(self, query: TopLinksQuery, deadline: Deadline = NEVER) -> Answer:
+        """Return the likeliest missing edges of the whole graph."""
+        goal, weights = self._scoring(query)
+        found = self._set.pairs(
+            None, query.offset + query.k, goal, method_of(query, deadline), self._edges, weights
+        )
+        found = skip(found, query.offset)
+        answer = pair_answer(found, self.nodes, self.nodes)
+        if query.explain:
+            self._explain(answer.results, *split_keys(found.keys))
+        return answer
+
+    def pairs(self, query: PairsQuery, deadline: Deadline = NEVER) -> Answer:
+        """Return the pairs of nodes whose neighbours agree most, joined or not."""
+        if query.between:
+            raise InvalidInputError("`between` applies to factors. A graph pairs its nodes; leave it out.")
+        goal, excluded = (
+            goal_of(query.metric, query.order, query.min_score),
+            self._edges if query.exclude_seen else NO_LISTS,
+        )
+        found = self._set.pairs(None, query.offset + query.k, goal, method_of(query, deadline), excluded)
+        return pair_answer(skip(found, query.offset), self.nodes, self.nodes)
+
+    def _scoring(self, query: TopLinksQuery) -> tuple[Goal, Weights]:
+        goal = goal_for(JACCARD if query.score == "jaccard" else DOT, min_score=query.min_score)
+        return goal, self._weights[query.score] if query.score in WEIGHTED_SCORES else UNWEIGHTED
+
+    @cached_property
+    def _weights(self) -> dict[str, Weights]:
+        degrees = self._set.matrix.squares
+        # A node of degree 1 is nobody's common neighbour, and weight 0 keeps it out of the bounds.
+        common, safe = degrees > 1, np.maximum(degrees, 2)
+        values = {"adamic_adar": common / np.log(safe), "resource_allocation": common / safe}
+        return {name: Weights(name, weights) for name, weights in values.items()}
+
+    def _explain(self, results: list[dict[str, Any]], lefts: np.ndarray, rights: np.ndarray) -> None:
+        parts = 0
+        for result, left, right in zip(results, lefts.tolist(), rights.tolist(), strict=True):
+            common = np.intersect1d(
+                members(self._edges, left), members(self._edges, right), assume_unique=True
+            )
+            check_explained(parts := parts + len(common))
+            result["explanation"] = {"common_neighbors": self.nodes.ids.names(common.tolist())}

@@ -1,0 +1,81 @@
+"""Opaque text ids and their rows, in arrays that processes can share."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+from zlib import crc32
+
+import numpy as np
+
+from service_core.errors import NotFoundError
+from service_core.kernels.jit import NO_I32, NO_I64
+
+
+class IdTable(NamedTuple):
+    """Id i is text[start[i]:start[i + 1]] in UTF-8. With no `start`, the ids are the row numbers."""
+
+    size: int
+    text: np.ndarray = np.empty(0, np.uint8)
+    start: np.ndarray = NO_I64
+    bucket_start: np.ndarray = NO_I32  # an id's bucket is its CRC-32 modulo the number of ids
+    bucket_rows: np.ndarray = NO_I32
+
+
+def id_table(ids: Sequence[str] | None, size: int) -> IdTable:
+    """Return the table of `size` distinct ids, or of the row numbers."""
+    if ids is None or not size:
+        return IdTable(size)
+    encoded = [text.encode() for text in ids]
+    start = np.concatenate([[0], np.cumsum(np.fromiter(map(len, encoded), np.int64, size))])
+    buckets = np.fromiter(map(crc32, encoded), np.uint32, size) % size
+    bucket_start = np.concatenate([[0], np.cumsum(np.bincount(buckets, minlength=size))]).astype(np.int32)
+    text = np.frombuffer(b"".join(encoded), np.uint8)
+    return IdTable(size, text, start, bucket_start, np.argsort(buckets, kind="stable").astype(np.int32))
+
+
+def quoted(text: str) -> str:
+    """Return a user's text for an error message, cut short if it is long."""
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+class Ids:
+    """Looks ids up in both directions. `noun` is what they name, for error messages."""
+
+    def __init__(self, table: IdTable, noun: str) -> None:
+        self.size, self.noun = table.size, noun
+        self._numbered = not len(table.start)
+        # Indexing a memoryview is several times faster than indexing an array.
+        self._text, self._start, self._bucket_start, self._bucket_rows = (array.data for array in table[1:])
+
+    def find(self, text: str) -> int | None:
+        """Return an id's row, or None."""
+        if self._numbered:
+            plain = len(text) <= 10 and text.isascii() and text.isdigit() and (text[0] != "0" or text == "0")
+            return int(text) if plain and int(text) < self.size else None
+        wanted = text.encode(errors="surrogatepass")
+        bucket = crc32(wanted) % self.size
+        for row in self._bucket_rows[self._bucket_start[bucket] : self._bucket_start[bucket + 1]]:
+            if self._text[self._start[row] : self._start[row + 1]] == wanted:
+                return row
+        return None
+
+    def row(self, text: str) -> int:
+        """Return the row of an id that must exist."""
+        row = self.find(text)
+        if row is None:
+            hint = f" Ids are matched as text; the first here is {quoted(self.name(0))}." if self.size else ""
+            raise NotFoundError(f"This model has no {self.noun} {quoted(text)}.{hint}", "unknown_id")
+        return row
+
+    def known(self, texts: Iterable[str]) -> tuple[np.ndarray, int]:
+        """Return the distinct rows of some ids, rising, and how many of the ids are unknown."""
+        rows = [self.find(text) for text in texts]
+        return np.array(sorted({row for row in rows if row is not None}), np.int32), rows.count(None)
+
+    def name(self, row: int) -> str:
+        return self.names([row])[0]
+
+    def names(self, rows: Iterable[int]) -> list[str]:
+        if self._numbered:
+            return list(map(str, rows))
+        text, start = self._text, self._start
+        return [str(text[start[row] : start[row + 1]], "utf-8") for row in rows]

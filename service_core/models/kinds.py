@@ -1,0 +1,18 @@
+"""The kinds of model."""
+
+from typing import Any
+
+from service_core.models.data import FactorsData, GraphData, ModelData, Progress, SparseData
+from service_core.models.factors import FactorsModel
+from service_core.models.graph import GraphModel
+from service_core.models.sparse import SparseModel
+
+Model = FactorsModel | SparseModel | GraphModel
+
+_BY_DATA: dict[type, Any] = {FactorsData: FactorsModel, SparseData: SparseModel, GraphData: GraphModel}
+KINDS: dict[str, Any] = {model.kind: model for model in _BY_DATA.values()}
+
+
+def build_model(data: ModelData, progress: Progress = lambda stage: None) -> Model:
+    """Precompute everything that queries on this data need."""
+    return _BY_DATA[type(data)].build(data, progress)

@@ -1,0 +1,124 @@
+"""The questions that models answer. These classes are also the JSON bodies of the query routes."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+MethodName = Literal["exact", "diamond", "wedge", "dwedge", "ddiamond", "greedy", "basic", "sketch"]
+Metric = Literal["dot", "cosine", "euclidean"]
+Order = Literal["largest", "magnitude"]
+LinkScore = Literal["common_neighbors", "adamic_adar", "resource_allocation", "jaccard"]
+
+FLOAT32_MAX = 3.4028234663852886e38
+
+
+def _integer_as_text(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+Id = Annotated[str, BeforeValidator(_integer_as_text, json_schema_input_type=str | int)]
+Number = Annotated[float, Field(ge=-FLOAT32_MAX, le=FLOAT32_MAX)]
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+class Query(Strict):
+    """What every query takes."""
+
+    k: int = Field(10, ge=1)
+    """How many results to return."""
+    offset: int = Field(0, ge=0)
+    """How many of the best to skip first."""
+    min_score: float | None = None
+    """Leave out results that score less."""
+    method: MethodName = "exact"
+    samples: int | None = Field(None, ge=1)
+    """How many samples a sampled method draws."""
+    budget: int | None = Field(None, ge=1)
+    """How many candidates a sampled method scores exactly; at least k."""
+    seed: int = Field(0, ge=0, le=2**63 - 1)
+    """The same seed gives the same sampled answer."""
+    time_limit_ms: float | None = Field(None, gt=0)
+    """Stop then, and return the best so far."""
+
+
+class ListQuery(Query):
+    """A query for a list of items or users."""
+
+    exclude: list[Id] | None = None
+    """Ids to leave out."""
+    include: list[Id] | None = None
+    """The only ids that may appear. An empty list allows none."""
+    where: dict[str, Any] | None = None
+    """Maps an attribute to a value, a list (any of), or an object with gte, lte, not or all."""
+    max_per: dict[str, Annotated[int, Field(ge=1)]] | None = None
+    """Maps an attribute to the most results that may share one of its values."""
+    diversity: float = Field(0, ge=0, le=1)
+    """How much unlikeness to earlier results counts against score."""
+    with_attributes: bool = False
+
+
+class Event(Strict):
+    id: Id
+    weight: Number = 1.0
+
+
+class RecommendQuery(ListQuery):
+    user: Id | None = None
+    vector: list[Number] | None = None
+    """A user vector, in place of `user` and `history`."""
+    history: list[Id | Event] | None = None
+    """Items that the user has interacted with; they add to a known user's stored events."""
+    exclude_seen: bool = True
+    explain: bool = False
+    """Split each score over the user's history."""
+    fallback: Literal["popular"] | None = None
+    """What an unknown user gets in place of a 404."""
+
+    @model_validator(mode="after")
+    def _names_one_user(self) -> Self:
+        if (self.vector is None) == (self.user is None and self.history is None):
+            raise ValueError("Give either `vector`, or `user` and/or `history`")
+        return self
+
+
+class SimilarQuery(ListQuery):
+    item: Id | None = None
+    user: Id | None = None
+    metric: Literal["cosine", "dot", "euclidean"] = "cosine"
+
+    @model_validator(mode="after")
+    def _names_one_row(self) -> Self:
+        if (self.item is None) == (self.user is None):
+            raise ValueError("Give either `item` or `user`")
+        return self
+
+
+class AudienceQuery(ListQuery):
+    item: Id
+    exclude_seen: bool = False
+    """Leave out the users who have seen the item."""
+
+
+class PairsQuery(Query):
+    between: Literal["user-item", "item-item", "user-user"] | None = None
+    """For factors. The default is user-item, or item-item for a model without users."""
+    metric: Metric = "dot"
+    order: Order = "largest"
+    exclude_seen: bool = False
+    """Leave out a user's seen items, or a graph's edges."""
+    with_attributes: bool = False
+
+
+class TopLinksQuery(Query):
+    score: LinkScore = "common_neighbors"
+    explain: bool = False
+    """Name the common neighbours."""
+
+
+class LinksQuery(TopLinksQuery):
+    node: Id
+    exclude: list[Id] | None = None
+    """Nodes to leave out, besides the node itself and its neighbours."""

@@ -1,0 +1,184 @@
+"""One set of dense vectors, searched by any method."""
+
+import threading
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from service_core.exact.dense import Batch, DenseSearch, build_index
+from service_core.exact.layout import BlockIndex, lane_masks, squares_of
+from service_core.kernels.dense import Dense, score_keys
+from service_core.kernels.found import Found
+from service_core.kernels.goal import COSINE, EUCLIDEAN, Goal
+from service_core.kernels.sparse import NO_LISTS, Lists
+from service_core.models.eligible import Eligible, Subset
+from service_core.models.methods import Method
+from service_core.models.queries import FLOAT32_MAX
+from service_core.models.sampled import WALK_METHODS, pair_filter, sample_pairs, sample_rows
+from service_core.sampling.diamond import Pairing
+from service_core.sampling.rescore import Candidates
+from service_core.sampling.walks import Walks, dense_walks
+
+NARROW, NARROW_IF_LASTING = 16, 128
+"""A subset this many times smaller than the set is scored directly. The scan costs less a row, but first
+needs the subset as lane masks, which only a lasting subset keeps."""
+
+
+class VectorTables(NamedTuple):
+    """Vectors and what is precomputed from them, by view. A view that is missing is built when needed.
+
+    The views are "dot", "cosine" and, for walks, "biased": two more columns that hold this side's bias
+    (at `bias_column`) and a 1 to meet the other side's.
+    """
+
+    side: Dense
+    indexes: dict[str, BlockIndex]
+    walks: dict[str, Walks]
+    bias_column: int = 0
+
+
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
+    norms = np.sqrt(squares_of(vectors))
+    return np.divide(
+        vectors, np.where(norms > 0, norms, 1.0)[:, None], out=np.empty_like(vectors), casting="unsafe"
+    )
+
+
+class VectorSet:
+    """Searches with `biased` true add the biases to a dot product. Any number of threads may share it."""
+
+    def __init__(self, tables: VectorTables) -> None:
+        self.tables = tables
+        self.vectors = tables.side.vectors
+        self.count, self.width = self.vectors.shape
+        self._plain = Dense(self.vectors)
+        self._searches: dict[tuple[bool, bool], DenseSearch] = {}
+        self._lock = threading.Lock()
+
+    @classmethod
+    def of(cls, side: Dense, bias_column: int = 0) -> "VectorSet":
+        return cls(VectorTables(side, {}, {}, bias_column))
+
+    def side(self, biased: bool) -> Dense:
+        return self.tables.side if biased else self._plain
+
+    def bias(self, row: int) -> float:
+        bias = self.tables.side.bias
+        return float(bias[row]) if bias.size else 0.0
+
+    def directions(self, rows: np.ndarray) -> np.ndarray:
+        return unit_vectors(self.vectors[rows])
+
+    def exact(self, metric: int, biased: bool = False, queries: np.ndarray | None = None) -> DenseSearch:
+        """Return the search for a metric. `queries` are typical ones, should its index need building."""
+        key = (metric == COSINE, biased)
+        if key not in self._searches:
+            view = "cosine" if metric == COSINE else "dot"
+            if view not in self.tables.indexes:
+                with self._lock:
+                    if view not in self.tables.indexes:
+                        self.tables.indexes[view] = build_index(self.tables.side, metric == COSINE, queries)
+            self._searches[key] = DenseSearch(self.tables.indexes[view], self.side(biased))
+        return self._searches[key]
+
+    def walks(self, metric: int, biased: bool) -> Walks:
+        view = "cosine" if metric == COSINE else "biased" if biased else "dot"
+        if view not in self.tables.walks:
+            with self._lock:
+                if view not in self.tables.walks:
+                    self.tables.walks[view] = dense_walks(self._view(view))
+        return self.tables.walks[view]
+
+    def search(
+        self, vector: np.ndarray, bias: float | None, k: int, goal: Goal, eligible: Eligible, method: Method
+    ) -> Found:
+        """Return the k best rows for a float32 vector. With a `bias`, even 0, the rows' biases count too."""
+        biased = bias is not None
+        if method.name != "exact":
+            return self._sample(vector, bias, k, goal, eligible, method)
+        search, (subset, excluded) = self.exact(goal.metric, biased), eligible
+        if subset is not None and self.is_narrow(subset):
+            return search.among(subset.rows, vector, k, goal, bias or 0.0, excluded)
+        return search.one(
+            vector, k, goal, bias or 0.0, excluded, self._masks(search, subset), method.deadline
+        )
+
+    def search_many(
+        self, batch: Batch, biased: bool, goal: Goal, subset: Subset | None, method: Method
+    ) -> list[Found]:
+        """Return the exact results of queries that share a goal and a subset."""
+        search = self.exact(goal.metric, biased)
+        return search.many(batch, goal, self._masks(search, subset), method.deadline)
+
+    def pairs(
+        self,
+        left: "VectorSet | None",
+        k: int,
+        goal: Goal,
+        method: Method,
+        biased: bool = False,
+        excluded: Lists = NO_LISTS,
+    ) -> Found:
+        """Return the k best pairs of a `left` row and one of ours, or with None, of two of ours."""
+        other = left or self
+        if method.name == "exact":
+            search = self.exact(goal.metric, biased, other.vectors)
+            return search.pairs(left and left.side(biased), k, goal, excluded, method.deadline)
+        method.require(() if goal.metric == EUCLIDEAN else WALK_METHODS, "pairs by this metric")
+
+        def in_order() -> Iterator[np.ndarray]:
+            for row in range(other.count):
+                yield row << 32 | np.arange(0 if left else row + 1, self.count)
+
+        pairing = Pairing(
+            other.walks(goal.metric, biased), self.walks(goal.metric, biased), within=left is None
+        )
+        score = self._scorer(other.side(biased), goal, biased)
+        return sample_pairs(pairing, k, goal, method, Candidates(pair_filter(excluded), score, in_order))
+
+    def is_narrow(self, subset: Subset) -> bool:
+        return len(subset.rows) * (NARROW_IF_LASTING if subset.lasting else NARROW) <= self.count
+
+    def _masks(self, search: DenseSearch, subset: Subset | None) -> np.ndarray | None:
+        if subset is None:
+            return None
+        if search not in subset.prepared:
+            subset.prepared[search] = lane_masks(search.index, subset.mask)
+        return subset.prepared[search]
+
+    def _sample(
+        self, vector: np.ndarray, bias: float | None, k: int, goal: Goal, eligible: Eligible, method: Method
+    ) -> Found:
+        method.require(() if goal.metric == EUCLIDEAN else WALK_METHODS, "a list by this metric")
+        biased, probe = bias is not None, vector
+        if biased:  # The query's own bias changes no rank, so it gets no samples.
+            probe = np.concatenate([vector, np.eye(2, dtype=np.float32)[self.tables.bias_column]])
+        pairing = Pairing(dense_walks(probe[None]), self.walks(goal.metric, biased))
+        score = self._scorer(Dense(vector[None], np.array([bias or 0.0], np.float32)), goal, biased)
+        candidates = Candidates(eligible.allows, score, lambda: self._rows_in_order(k))
+        return sample_rows(pairing, k, goal, method, candidates, eligible.subset)
+
+    def _rows_in_order(self, step: int) -> Iterator[np.ndarray]:
+        first = 0
+        while first < self.count:
+            yield np.arange(first, min(first + step, self.count))
+            first, step = first + step, 2 * step
+
+    def _scorer(self, left: Dense, goal: Goal, biased: bool) -> Callable[[np.ndarray], np.ndarray]:
+        def score(keys: np.ndarray) -> np.ndarray:
+            scores = np.empty(len(keys))
+            score_keys(goal.metric, left, self.side(biased), keys, scores)
+            return scores
+
+        return score
+
+    def _view(self, view: str) -> np.ndarray:
+        if view != "biased":
+            return unit_vectors(self.vectors) if view == "cosine" else self.vectors
+        side, column = self.tables.side, self.tables.bias_column
+        extra = np.ones((self.count, 2), np.float32)
+        # Of the two sides, one must carry the constant.
+        own = (side.bias.astype(np.float64) if side.bias.size else 0.0) + (side.constant if column else 0.0)
+        extra[:, column] = np.clip(own, -FLOAT32_MAX, FLOAT32_MAX)
+        return np.hstack([self.vectors, extra])

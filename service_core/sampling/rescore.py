@@ -1,0 +1,36 @@
+"""The second stage of every sampler: score the best-voted candidates exactly and keep k."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from service_core.kernels.found import Found, best_of
+from service_core.kernels.goal import Goal
+from service_core.sampling.tally import leaders
+from service_core.sampling.votes import Votes
+
+
+class Candidates(NamedTuple):
+    """The keys that a search may return."""
+
+    eligible: Callable[[np.ndarray], np.ndarray]  # keys -> a mask
+    score: Callable[[np.ndarray], np.ndarray]  # keys -> their true scores
+    in_order: Callable[[], Iterable[np.ndarray]]  # all possible keys, in rising batches
+
+
+def rescore(votes: Votes, k: int, budget: int, goal: Goal, candidates: Candidates) -> Found:
+    """Spend the budget on eligible keys. If fewer than k got a vote, the lowest others fill the list."""
+    eligible = candidates.eligible(votes.keys)
+    totals = np.abs(votes.totals[eligible]) if goal.magnitude else votes.totals[eligible]
+    keys = voted = votes.keys[eligible][leaders(totals, budget)]
+    if len(voted) < k:
+        parts, missing = [voted], k - len(voted)
+        for batch in candidates.in_order():
+            parts.append(batch[candidates.eligible(batch) & ~np.isin(batch, voted)][:missing])
+            missing -= len(parts[-1])
+            if not missing:
+                break
+        keys = np.concatenate(parts)
+    stats = {"scored": len(keys), "budget": budget, **votes.stats, "unvoted": len(keys) - len(voted)}
+    return Found(*best_of(keys, candidates.score(keys), k, goal), False, stats)

@@ -1,0 +1,129 @@
+"""One version of a model: a folder with manifest.json and arrays.bin, never changed once written."""
+
+import json
+import mmap
+import os
+import zlib
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, get_type_hints
+
+from service_core.errors import StoreError
+from service_core.models.data import Report
+from service_core.models.kinds import KINDS, Model
+from service_core.store.packing import PIECE, Packer, unpack
+
+FORMAT = 1
+"""The names of the tables' fields are part of the format: renaming one needs a new number and a migration."""
+
+MANIFEST, ARRAYS = "manifest.json", "arrays.bin"
+
+VERIFIED_BYTES = 2 << 30
+"""Larger snapshots are checked for length only, since reading them whole would delay start-up."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """An open version. It stays usable after its files are deleted."""
+
+    name: str
+    version: str
+    model: Model
+    manifest: dict[str, Any]
+
+    def describe(self) -> dict[str, Any]:
+        """Return the facts that users see."""
+        facts = {key: self.manifest[key] for key in ("kind", "created", "sizes", "report")}
+        return {"name": self.name, "version": self.version, "memory_bytes": self.manifest["bytes"], **facts}
+
+
+def write_snapshot(folder: Path, model: Model, report: Report, fingerprint: str) -> None:
+    """Write a model into an empty folder, through to the disk."""
+    with open(folder / ARRAYS, "wb") as file:
+        packer = Packer(file)
+        tables = packer.pack(model.tables)
+        file.flush()
+        os.fsync(file.fileno())
+    manifest = {
+        "format": FORMAT,
+        "kind": model.kind,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "fingerprint": fingerprint,
+        "sizes": model.sizes(),
+        "report": report,
+        "bytes": packer.size,
+        "crc32": packer.checksum,
+        "tables": tables,
+    }
+    write_durably(folder / MANIFEST, json.dumps(manifest | {"manifest_crc32": _checksum(manifest)}))
+
+
+def read_manifest(folder: Path, label: str) -> dict[str, Any]:
+    """Return a snapshot's manifest. `label` names the snapshot in errors."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        if manifest["format"] > FORMAT:
+            raise StoreError(
+                f"{label} has format {manifest['format']}, and this topdot reads up to {FORMAT}. Upgrade it."
+            )
+        if manifest.pop("manifest_crc32") != _checksum(manifest):
+            raise ValueError
+    except OSError as error:
+        raise _damaged(label, f"{MANIFEST}: {error.strerror}") from None
+    except (ValueError, KeyError, TypeError):
+        raise _damaged(label, f"{MANIFEST} has been altered") from None
+    return manifest
+
+
+def open_snapshot(folder: Path, name: str, version: str) -> Snapshot:
+    """Map a snapshot, after checking it: kernels trust the indices that they read."""
+    label = f"Model {name!r} version {version}"
+    manifest = read_manifest(folder, label)
+    try:
+        with open(folder / ARRAYS, "rb") as file:
+            if (size := os.fstat(file.fileno()).st_size) != manifest["bytes"]:
+                raise _damaged(label, f"{ARRAYS} has {size:,} bytes in place of {manifest['bytes']:,}")
+            if size <= VERIFIED_BYTES:
+                checksum = 0
+                while piece := file.read(PIECE):
+                    checksum = zlib.crc32(piece, checksum)
+                if checksum != manifest["crc32"]:
+                    raise _damaged(label, f"{ARRAYS} fails its checksum")
+            buffer = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    except OSError as error:
+        raise _damaged(label, f"{ARRAYS}: {error.strerror}") from None
+    if manifest["kind"] not in KINDS:
+        raise StoreError(
+            f"{label} is of kind {manifest['kind']!r}, which this topdot does not know. Upgrade it."
+        )
+    kind = KINDS[manifest["kind"]]
+    tables = unpack(get_type_hints(kind.__init__)["tables"], manifest.pop("tables"), buffer)
+    return Snapshot(name, version, kind(tables), manifest)
+
+
+def write_durably(path: Path, text: str) -> None:
+    """Replace a file in one step that survives a power cut."""
+    draft = path.with_name(f".{path.name}.new")
+    with open(draft, "w", encoding="utf-8") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _checksum(manifest: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(manifest).encode())
+
+
+def _damaged(label: str, cause: str) -> StoreError:
+    return StoreError(f"{label} is damaged ({cause}). Import it again, or activate another version.")

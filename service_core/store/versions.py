@@ -1,0 +1,182 @@
+"""The data folder: models, their versions, and which version is active.
+
+    models/NAME/active       the active version's number
+    models/NAME/3/           a snapshot
+    staging/                 imports under way
+
+A version appears by one rename and becomes active by another, so a crash leaves the old one or the new.
+"""
+
+import fcntl
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from service_core.errors import InvalidInputError, NotFoundError, StoreError
+from service_core.models.data import ModelData, Progress
+from service_core.models.ids import quoted
+from service_core.models.kinds import build_model
+from service_core.store.snapshot import (
+    Snapshot,
+    open_snapshot,
+    read_manifest,
+    sync_folder,
+    write_durably,
+    write_snapshot,
+)
+
+NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
+KEPT_VERSIONS = 5
+
+
+def check_name(name: str) -> None:
+    """Refuse a model name that would not be safe as a folder and in a URL."""
+    if not NAME.fullmatch(name):
+        rule = "Use up to 64 letters, digits, '_', '-' or '.', starting with a letter or digit."
+        raise InvalidInputError(f"{quoted(name)} cannot name a model. {rule}", "invalid_name")
+
+
+class Store:
+    """Any number of processes may use one folder. An import keeps the newest `keep` versions of its model."""
+
+    def __init__(self, folder: Path, keep: int = KEPT_VERSIONS) -> None:
+        self.folder, self._keep = Path(folder), keep
+        self._models, self._staging = self.folder / "models", self.folder / "staging"
+
+    def names(self) -> list[str]:
+        return sorted(
+            path.parent.name for path in self._models.glob("*/active") if NAME.fullmatch(path.parent.name)
+        )
+
+    def versions(self, name: str) -> list[str]:
+        """Return a model's versions, oldest first."""
+        check_name(name)
+        found = (path.name for path in (self._models / name).glob("*"))
+        return sorted((version for version in found if version.isascii() and version.isdigit()), key=int)
+
+    def active(self, name: str) -> str:
+        try:
+            check_name(name)
+            version = (self._models / name / "active").read_text(errors="replace").strip()
+        except (FileNotFoundError, NotADirectoryError, InvalidInputError):
+            raise unknown_model(name, self.names()) from None
+        except OSError as error:
+            raise StoreError(f"Model {name!r} cannot be read: {error.strerror}.") from None
+        if not (version.isascii() and version.isdigit()):
+            raise StoreError(f"Model {name!r} has a damaged `active` file. Activate one of its versions.")
+        return version
+
+    def stamp(self, name: str) -> tuple[int, int] | None:
+        """Return a value that changes whenever a model's active version is set."""
+        with suppress(OSError):
+            status = (self._models / name / "active").stat()
+            return status.st_ino, status.st_mtime_ns
+        return None
+
+    def open(self, name: str, version: str | None = None) -> Snapshot:
+        """Map a version; by default, the active one."""
+        if version is None:
+            version = self.active(name)
+        elif version not in (versions := self.versions(name)):
+            if not versions:
+                raise unknown_model(name, self.names())
+            message = f"Model {name!r} has no version {quoted(version)}. It has: {', '.join(versions)}."
+            raise NotFoundError(message, "unknown_version")
+        return open_snapshot(self._models / name / version, name, version)
+
+    def fingerprint(self, name: str) -> str | None:
+        """Return what the newest version was published with, unless the model cannot serve."""
+        try:
+            self.open(name)
+            return read_manifest(self._models / name / self.versions(name)[-1], name)["fingerprint"]
+        except (NotFoundError, StoreError):
+            return None
+
+    def publish(
+        self, name: str, data: ModelData, fingerprint: str = "", progress: Progress = lambda stage: None
+    ) -> str:
+        """Build a model, store it as a new active version, and return that version."""
+        check_name(name)
+        model = build_model(data, progress)
+        progress("Writing the snapshot")
+        with self._writing(), self.scratch() as scratch:
+            (draft := scratch / "snapshot").mkdir()
+            write_snapshot(draft, model, data.report, fingerprint)
+            with self._locked():
+                home, versions = self._models / name, self.versions(name)
+                version = str(int(versions[-1]) + 1) if versions else "1"
+                home.mkdir(parents=True, exist_ok=True)
+                draft.rename(home / version)
+                sync_folder(home)
+                write_durably(home / "active", version)
+                sync_folder(self._models)
+                for old in [*versions, version][: -self._keep]:
+                    (home / old).rename(scratch / old)
+        return version
+
+    def activate(self, name: str, version: str) -> None:
+        """Make a stored version the active one, if it is sound."""
+        self.open(name, version)
+        with self._writing(), self._locked():
+            (self._models / name / version).stat()  # An import may just have retired it.
+            write_durably(self._models / name / "active", version)
+
+    def delete(self, name: str) -> None:
+        """Remove a model with all its versions."""
+        if name not in self.names():
+            raise unknown_model(name, self.names())
+        with self._writing(), self.scratch() as scratch, self._locked():
+            (self._models / name).rename(scratch / name)
+
+    @contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """Yield a folder that is removed afterwards, or by the next writer if this process is killed."""
+        folder = self._staging / uuid.uuid4().hex
+        with ExitStack() as cleanup:
+            with self._locked():
+                for other in self._staging.glob("*"):
+                    with suppress(OSError), _flock(other, fcntl.LOCK_NB):
+                        shutil.rmtree(other)
+                folder.mkdir(parents=True)
+                cleanup.enter_context(_flock(folder))
+            cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+            yield folder
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with _flock(self.folder):
+            yield
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StoreError(
+                f"Cannot write to the data folder: {error.strerror}. Check its space and permissions."
+            ) from None
+
+
+def unknown_model(name: str, names: list[str]) -> NotFoundError:
+    """Return the error for a model that does not exist."""
+    cure = (
+        f"The models are: {', '.join(names[:50])}."
+        if names
+        else "There are none yet; add one with `topdot import`."
+    )
+    return NotFoundError(f"No model is named {quoted(name)}. {cure}", "unknown_model")
+
+
+@contextmanager
+def _flock(folder: Path, flags: int = 0) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | flags)
+        yield
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse import coo_array, csr_array, csr_matrix
+
+from service_core import top_pairs
+from tests.oracle import check, metrics, ranking, seeds, styles, true_scores, vectors
+
+
+def sparse_rows(seed, count, width, style):
+    """Return a dense array whose rows and columns vary widely in how full they are."""
+    rng = np.random.default_rng(seed)
+    kept = rng.random((count, width)) < np.outer(rng.random(count), rng.random(width) ** 2)
+    return vectors(seed, count, width, style) * kept
+
+
+@settings(max_examples=600)
+@given(
+    seeds, st.integers(1, 60), st.sampled_from([0, 0, 1, 45]), st.sampled_from([1, 2, 9, 40, 4096]),
+    styles, styles, metrics, st.sampled_from(["largest", "magnitude"]), st.sampled_from([1, 3, 20, 5000]),
+)  # fmt: skip
+def test_pairs_keep_the_promises(seed, lefts, rights, width, style, other_style, metric, order, k):
+    order = "largest" if metric == "euclidean" else order
+    left = sparse_rows(seed, lefts, width, style)
+    right = sparse_rows(seed + 1, rights, width, other_style) if rights else left
+    eligible = (left != 0) @ (right != 0).T
+    arguments = csr_array(left), csr_matrix(right) if rights else None
+    pairs = top_pairs(*arguments, k, metric=metric, order=order)
+    assert pairs.exact
+    truth = true_scores(left, right, metric)
+    check(
+        ((pairs.left, pairs.right), pairs.scores),
+        truth,
+        eligible if rights else np.triu(eligible, 1),
+        k,
+        metric,
+        order,
+    )
+    everything = top_pairs(*arguments, 10**9, metric=metric, order=order)
+    for ours, theirs in zip(pairs[:3], everything[:3], strict=True):
+        assert ours.tolist() == theirs[:k].tolist()
+
+
+@pytest.mark.parametrize("within", [True, False])
+@pytest.mark.parametrize("style", ["integer", "binary"])
+@pytest.mark.parametrize("k", [1, 40, 3000])
+def test_tied_pairs_go_by_row_order(style, within, k):
+    left = sparse_rows(0, 700, 300, style)
+    right = left if within else sparse_rows(1, 500, 300, style)
+    eligible = (left != 0) @ (right != 0).T
+    pairs = top_pairs(csr_array(left), None if within else csr_array(right), k)
+    expected = ranking(left.astype(float) @ right.T, np.triu(eligible, 1) if within else eligible, k)
+    assert (pairs.left * len(right) + pairs.right).tolist() == expected.tolist()
+
+
+def test_a_pair_whose_products_cancel_is_eligible_and_one_with_no_shared_column_is_not():
+    pairs = top_pairs(csr_array([[1, 1, 0], [1, -1, 0], [0, 0, 5]]))
+    assert (pairs.left.tolist(), pairs.right.tolist(), pairs.scores.tolist()) == ([0], [1], [0])
+
+
+def test_repeats_are_summed_and_explicit_zeros_share_nothing():
+    unsorted = csr_array(
+        ([2.0, 1.0, 1.0, 3.0, 0.0, 4.0, -4.0], [1, 0, 1, 1, 0, 1, 1], [0, 3, 4, 5, 7]), (4, 2)
+    )
+    before = unsorted.indices.copy(), unsorted.data.copy()
+    for matrix in (unsorted, coo_array(unsorted)):
+        pairs = top_pairs(matrix)
+        assert (pairs.left.tolist(), pairs.right.tolist(), pairs.scores.tolist()) == ([0], [1], [9])
+    assert np.array_equal(before, (unsorted.indices, unsorted.data))
+
+
+@pytest.mark.parametrize("metric", ["dot", "cosine"])
+def test_a_stopped_search_bounds_what_it_left(metric):
+    rows = sparse_rows(0, 200, 50, "signed")
+    pairs = top_pairs(csr_array(rows), k=500, metric=metric, time_limit_ms=1e-6)
+    scores = np.triu(true_scores(rows, rows, metric)[0], 1)
+    scores[pairs.left, pairs.right] = 0
+    assert not pairs.exact
+    assert scores.max() <= pairs.stats["bound"]
