@@ -2,6 +2,8 @@
 
 import gzip
 import os
+from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,6 +64,7 @@ def graph(root: Path, name: str) -> tuple[np.ndarray, csr_array]:
     return ids, csr_array(_binary(np.r_[one, other], np.r_[other, one], (len(ids), len(ids))))
 
 
+@cache
 def factors(root: Path, name: str) -> Factors:
     """Return one of FACTOR_SETS."""
     if name == "spark-als-music":
@@ -73,6 +76,17 @@ def factors(root: Path, name: str) -> Factors:
         _train(name, seen).save(path)
     with np.load(path) as saved:
         return Factors(saved["user_factors"], saved["item_factors"], seen)
+
+
+def factor_sets(containing: str = "") -> Iterator[tuple[str, Factors]]:
+    """Yield the benchmark factor sets with some text in their name; none if there is no data folder."""
+    if root := folder():
+        yield from ((name, factors(root, name)) for name in FACTOR_SETS if containing in name)
+
+
+def graphs() -> Iterator[tuple[str, csr_array]]:
+    if root := folder():
+        yield from ((name, graph(root, name)[1]) for name in GRAPH_FILES)
 
 
 def gaussian(rows: int = 100_000, dimensions: int = 64) -> Factors:

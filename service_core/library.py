@@ -6,8 +6,16 @@ import numpy as np
 from scipy.sparse import issparse
 
 from service_core.errors import InvalidInputError
-from service_core.kernels.clock import Deadline
-from service_core.kernels.convert import as_matrix, as_sparse, as_vector, check_same_width
+from service_core.exact.dense import batch_of
+from service_core.kernels.clock import NEVER, Deadline
+from service_core.kernels.convert import (
+    as_float32,
+    as_matrix,
+    as_sparse,
+    as_vector,
+    check_same_width,
+    is_vector,
+)
 from service_core.kernels.dense import Dense
 from service_core.kernels.found import Found
 from service_core.kernels.goal import DOT
@@ -63,18 +71,46 @@ class VectorIndex:
         time_limit_ms: float | None = None,
         exclude: Any = None,
         include: Any = None,
+        threads: int = 1,
     ) -> Hits:
-        """Return the k rows that score best against one vector, of those in `include` and not in `exclude`."""
-        vector, k = as_vector(query, self._set.width, "query"), _at_least(1, k, "k")
-        if method == "exact" and time_limit_ms is None and exclude is None and include is None:
-            return Hits._make(self._exact.one(vector, k, self._goal))
+        """Return the k rows that score best against a vector, of those in `include` and not in `exclude`.
+
+        For a matrix of queries, `rows` and `scores` have one line per query, and an exact search may use
+        several `threads`.
+        """
+        plain = method == "exact" and time_limit_ms is None and exclude is None and include is None
+        if plain and type(k) is int and k > 0 and is_vector(query, self._set.width):
+            return Hits._make(self._exact.one(query, k, self._goal))  # Checks would cost as much as this.
+        queries, k = as_float32(query, "query"), _at_least(1, k, "k")
         eligible = (
             EVERYTHING if include is None else Eligible(Subset(self._rows(include, "include"), len(self)))
         )
         if exclude is not None:
             eligible = eligible.without(self._rows(exclude, "exclude"))
         how = _method(method, samples, budget, seed, time_limit_ms)
+        if queries.ndim == 2:
+            check_same_width(query=queries, items=self._set.vectors)
+            return self._search_each(queries, k, eligible, how, _at_least(1, threads, "threads"))
+        vector = as_vector(queries, self._set.width, "query")
         return Hits._make(self._set.search(vector, None, k, self._goal, eligible, how))
+
+    def _search_each(
+        self, queries: np.ndarray, k: int, eligible: Eligible, how: Method, threads: int
+    ) -> Hits:
+        allowed = eligible.allows(np.arange(len(self)))
+        shape = len(queries), min(k, int(allowed.sum()))
+        subset = None if eligible is EVERYTHING else Subset.of_mask(allowed)
+        if how.name == "exact" and how.deadline is NEVER and all(shape):
+            batch = batch_of(queries, np.full(*shape))
+            found = self._set.search_many(batch, False, self._goal, subset, NEVER, threads)
+            scores, rows = found.best
+            return Hits(rows.reshape(shape), scores.reshape(shape), True, {"scored": int(found.scored.sum())})
+        if how.name == "exact" and how.deadline is not NEVER:
+            raise InvalidInputError("time_limit_ms would leave lines unfilled. Search one query at a time.")
+        each = [self._set.search(query, None, k, self._goal, Eligible(subset), how) for query in queries]
+        rows = np.array([one.keys for one in each], np.int64).reshape(shape)
+        stats = (each[0].stats if each else {}) | {"scored": sum(one.stats["scored"] for one in each)}
+        return Hits(rows, np.array([one.scores for one in each]).reshape(shape), how.name == "exact", stats)
 
     def _rows(self, rows: Any, name: str) -> np.ndarray:
         rows = np.unique(rows if isinstance(rows, np.ndarray) else list(rows))

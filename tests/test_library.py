@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 import service_core
 from service_core import InvalidInputError, VectorIndex, top_pairs
+from tests.oracle import vectors
 from tests.server import ROOT
 
 ITEMS = np.array([[1, 0], [0, 2], [3, 3]])
@@ -101,3 +102,25 @@ assert not {"app", "fastapi", "duckdb"} & set(sys.modules)
     env = os.environ | folders | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     done = subprocess.run([sys.executable, "-c", program], env=env, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("metric", ["dot", "cosine", "euclidean"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"threads": 3},
+        {"k": 5000},
+        {"exclude": range(900)},
+        {"include": []},
+        {"method": "wedge", "samples": 500},
+    ],
+    ids=str,
+)
+def test_a_matrix_of_queries_gets_what_each_would_alone(metric, options):
+    metric = "dot" if "method" in options and metric == "euclidean" else metric
+    index, queries = VectorIndex(vectors(0, 1800, 25, "clustered"), metric), vectors(1, 20, 25, "zero rows")
+    together, alone = index.search(queries, **options), [index.search(query, **options) for query in queries]
+    assert together.rows.tolist() == [hits.rows.tolist() for hits in alone]
+    assert together.scores.tolist() == [hits.scores.tolist() for hits in alone]
+    assert together.exact == alone[0].exact

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-CLUSTER_SIZE = 320
+CLUSTER_SIZE = 512
 """Smaller clusters prune more, but each costs a dot product per query and half a block of padding."""
 
 MAX_BRANCHES = 256

@@ -2,48 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
-from service_core.exact import layout
-from service_core.exact.layout import BlockIndex, build_layout, lane_masks, squares_of
-from service_core.exact.scan import Query, scan, scratch_size
+from service_core.errors import InvalidInputError
+from service_core.exact.layout import BlockIndex, lane_masks, squares_of
+from service_core.exact.probe import Query
+from service_core.exact.scan import nearest_axes, scan, scratch_size
 from service_core.kernels.clock import NEVER, Deadline, passed
-from service_core.kernels.dense import LOOK_AHEAD, Dense, announce, bias_of, score, score_keys
+from service_core.kernels.dense import LOOK_AHEAD, Dense, announce, bias_of, dot, score, score_keys
 from service_core.kernels.found import Found, outcome
-from service_core.kernels.goal import COSINE, DOT, EUCLIDEAN, SLACK, Goal, merit_of
+from service_core.kernels.goal import COSINE, EUCLIDEAN, SLACK, Goal, merit_of
 from service_core.kernels.jit import F32, F64, I32, I64, NO_I32, U32, OutF32, OutF64, OutI64, OutU32, entry
 from service_core.kernels.simd import LANES
-from service_core.kernels.sparse import NO_LISTS, Lists
+from service_core.kernels.sparse import NO_LISTS, Lists, span
 from service_core.kernels.topk import Best, clear, finish, new_best, offer, pair_key, would_enter
 
-TRIAL_QUERIES = 48
-
-PREFIX_TEST_COST = 3
-"""What testing a block's prefix costs, counted in pairs of dimensions read."""
-
-
-def build_index(side: Dense, cosine: bool = False, queries: np.ndarray | None = None) -> BlockIndex:
-    """Index some vectors, with the prefix that reads least on a trial of `queries`, or of their own rows."""
-    queries = side.vectors if queries is None else queries
-    trial = queries[np.random.default_rng(0).integers(len(queries), size=TRIAL_QUERIES)]
-    index, tails = build_layout(side, cosine, float(np.sqrt(squares_of(trial)).mean()))
-    if not tails:
-        return index
-    goal = Goal(COSINE if cosine else DOT)
-
-    def pairs_read(prefix: int) -> int:
-        index.lanes[layout.TAIL] = tails.get(prefix, 0)
-        searcher = DenseSearch(index._replace(prefix=prefix), side)
-        return sum(searcher.count_reads(vector, goal) for vector in trial)
-
-    whole = pairs_read(index.prefix)
-    tests = PREFIX_TEST_COST * whole / index.prefix
-    costs = {prefix: pairs_read(prefix) + tests for prefix in tails} | {index.prefix: whole}
-    prefix = min(costs, key=lambda prefix: costs[prefix])
-    index.lanes[layout.TAIL] = tails.get(prefix, 0)
-    return index._replace(prefix=prefix)
+PIECES_PER_THREAD = 16
 
 
 class Batch(NamedTuple):
@@ -54,16 +31,33 @@ class Batch(NamedTuple):
     start: I64
 
 
+class BatchFound(NamedTuple):
+    """Keys and scores at the places that a Batch gives; then per query, how many and at what cost."""
+
+    best: Best
+    taken: OutI64
+    scored: OutI64
+    bounds: OutF64
+
+    def each(self, batch: Batch, goal: Goal) -> list[Found]:
+        scores, keys = self.best
+        facts = zip(batch.start[:-1].tolist(), *(array.tolist() for array in self[1:]), strict=True)
+        return [
+            outcome(keys[at : at + size], scores[at : at + size], goal, *cost) for at, size, *cost in facts
+        ]
+
+
 def batch_of(
     vectors: np.ndarray,
-    sizes: Sequence[int],
+    sizes: Sequence[int] | np.ndarray,
     biases: Sequence[float] = (),
     excluded: Sequence[np.ndarray] = (),
 ) -> Batch:
     """Return the batch that asks for `sizes[i]` results, at least one, for each float32 vector."""
-    lengths = [len(rows) for rows in excluded] or np.zeros(len(vectors), np.int64)
-    lists = Lists(np.concatenate([[0], np.cumsum(lengths)]), np.concatenate([NO_I32, *excluded]))
-    return Batch(Dense(vectors, np.array(biases, np.float32)), lists, np.concatenate([[0], np.cumsum(sizes)]))
+    lists = Lists(np.cumsum([0, *map(len, excluded)]), np.concatenate(excluded)) if excluded else NO_LISTS
+    return Batch(
+        Dense(vectors, np.array(biases, np.float32)), lists, np.cumsum(np.r_[0, sizes], dtype=np.int64)
+    )
 
 
 class _Visits(NamedTuple):
@@ -94,13 +88,15 @@ class DenseSearch:
         masks: np.ndarray | None = None,
         deadline: Deadline = NEVER,
     ) -> Found:
-        """Return the k best rows for a finite float32 vector, of those in `masks` and not `excluded`."""
+        """Return the k best rows for a float32 vector, of those in `masks` and not `excluded`."""
         best = new_best(min(k, self.count))
         masks = self.everything if masks is None else masks
         scratch = np.empty(self._scratch_size, np.float32)
         taken, scored, _, bound = _one(
             self.index, self.side, goal, vector, bias, excluded, masks, deadline.moment, scratch, best
         )
+        if taken < 0:
+            raise InvalidInputError("The query holds NaN or infinity.")
         return self._found(best, taken, goal, scored, bound, vector, bias)
 
     def among(
@@ -117,21 +113,38 @@ class DenseSearch:
         arguments = (goal, vector, 0.0, NO_I32, self.everything, NEVER.moment, scratch, new_best(10))
         return _one(self.index, self.side, *arguments)[2]
 
-    def many(self, batch: Batch, goal: Goal, masks: np.ndarray | None, deadline: Deadline) -> list[Found]:
-        """Return what `one` would for each query of a batch, from a single call of the kernel."""
+    def many(
+        self, batch: Batch, goal: Goal, masks: np.ndarray | None, deadline: Deadline, threads: int = 1
+    ) -> BatchFound:
+        """Return what `one` would for each query of a batch."""
         count = len(batch.start) - 1
-        best = new_best(int(batch.start[-1]))
-        taken, scored, bounds = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
-        masks = self.everything if masks is None else masks
-        scratch = np.empty(self._scratch_size, np.float32)
-        _many(
-            self.index, self.side, goal, batch, masks, deadline.moment, scratch, best, taken, scored, bounds
+        found = BatchFound(
+            new_best(int(batch.start[-1])),
+            np.empty(count, np.int64),
+            np.empty(count, np.int64),
+            np.empty(count),
         )
-        costs = zip(batch.start.tolist(), taken.tolist(), scored.tolist(), bounds.tolist(), strict=False)
-        return [
-            outcome(best.keys[first : first + size], best.merits[first : first + size], goal, work, bound)
-            for first, size, work, bound in costs
-        ]
+        arguments = (
+            self.index,
+            self.side,
+            goal,
+            batch,
+            self.everything if masks is None else masks,
+            deadline.moment,
+        )
+        order = self._by_likeness(batch.queries.vectors)
+
+        def search(numbers: np.ndarray) -> None:
+            _many(*arguments, numbers, np.empty(self._scratch_size, np.float32), found)
+
+        if threads == 1:
+            search(order)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(search, np.array_split(order, PIECES_PER_THREAD * threads)))
+        if goal.metric == EUCLIDEAN:
+            np.negative(found.best.merits, out=found.best.merits)
+        return found
 
     def pairs(
         self, left: Dense | None, k: int, goal: Goal, excluded: Lists = NO_LISTS, deadline: Deadline = NEVER
@@ -155,6 +168,12 @@ class DenseSearch:
         score_keys(goal.metric, side, self.side, keys, scores)
         return outcome(keys, scores, goal, scored, bound)
 
+    def _by_likeness(self, vectors: np.ndarray) -> np.ndarray:
+        """Order queries by the cluster that they point to, so that one finds in the cache what the last read."""
+        clusters = np.empty(len(vectors), np.int32)
+        nearest_axes(self.index, vectors, clusters)
+        return np.argsort(clusters, kind="stable")
+
     def _found(
         self, best: Best, taken: int, goal: Goal, scored: int, bound: float, vector: np.ndarray, bias: float
     ) -> Found:
@@ -171,7 +190,7 @@ class DenseSearch:
         if goal.metric == COSINE:
             return np.sign(norms * self.index.unit)
         # Within one set, a pair is found from its longer vector.
-        reach = norms * (norms if within else self.index.unit)
+        reach = norms * (norms if within else math.sqrt(squares_of(self.side.vectors).max()))
         own = left.bias.astype(np.float64) if left.bias.size else 0.0
         spread = self.index.bias_unit if self.side.bias.size else 0.0
         shift = own + self.side.constant
@@ -192,6 +211,9 @@ def _one(
     scratch: OutF32,
     best: Best,
 ) -> tuple[int, int, int, float]:
+    """Return the number of results, or -1 if the vector is not finite, and the scan's cost."""
+    if not dot(vector, vector) < math.inf:
+        return -1, 0, 0, 0.0
     clear(best, goal.floor)
     query = Query(vector, bias, 0, False, excluded)
     cost = scan(index, right, goal, query, masks, moment, scratch, best)
@@ -224,20 +246,25 @@ def _many(
     batch: Batch,
     masks: U32,
     moment: F64,
+    numbers: I64,
     scratch: OutF32,
-    results: Best,
-    taken: OutI64,
-    scored: OutI64,
-    bounds: OutF64,
+    found: BatchFound,
 ) -> None:
-    for number in range(taken.size):
+    for number in numbers:
         first, stop = batch.start[number], batch.start[number + 1]
-        best = Best(results.merits[first:stop], results.keys[first:stop])
+        best = Best(found.best.merits[first:stop], found.best.keys[first:stop])
         clear(best, goal.floor)
-        excluded = batch.excluded.indices[batch.excluded.start[number] : batch.excluded.start[number + 1]]
-        query = Query(batch.queries.vectors[number], bias_of(batch.queries, number), 0, False, excluded)
-        scored[number], _, bounds[number] = scan(index, right, goal, query, masks, moment, scratch, best)
-        taken[number] = finish(best)
+        query = Query(
+            batch.queries.vectors[number],
+            bias_of(batch.queries, number),
+            0,
+            False,
+            batch.excluded.indices[span(batch.excluded, number)],
+        )
+        found.scored[number], _, found.bounds[number] = scan(
+            index, right, goal, query, masks, moment, scratch, best
+        )
+        found.taken[number] = finish(best)
 
 
 @entry
@@ -253,7 +280,7 @@ def _pairs(
     best: Best,
 ) -> tuple[int, int, float]:
     clear(best, goal.floor)
-    within, lists = visits.places.size > 0, visits.excluded
+    within = visits.places.size > 0
     scored, bound = 0, -math.inf
     for turn in range(visits.rows.size):
         row = visits.rows[turn]
@@ -265,10 +292,13 @@ def _pairs(
             break
         if within:  # From here on this row is nobody's partner, not even its own.
             masks[visits.places[row] // LANES] &= ~(1 << (visits.places[row] % LANES))
-        excluded = (
-            lists.indices[lists.start[row] : lists.start[row + 1]] if lists.start.size else lists.indices
+        query = Query(
+            left.vectors[row],
+            bias_of(left, row),
+            row,
+            within,
+            visits.excluded.indices[span(visits.excluded, row)],
         )
-        query = Query(left.vectors[row], bias_of(left, row), row, within, excluded)
         cost = scan(index, right, goal, query, masks, moment, scratch, best)
         scored, bound = scored + cost.scored, max(bound, cost.bound)
     return finish(best), scored, bound

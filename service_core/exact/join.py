@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from service_core.exact.hubs import top_of_hubs
 from service_core.kernels.clock import NEVER, Deadline, passed
 from service_core.kernels.convert import row_squares
 from service_core.kernels.found import Found, outcome
@@ -66,6 +67,11 @@ def top_dot_products(
     other = left if right is None else right
     binary = not (left.rows.values.size or other.rows.values.size)
     task = _Task(goal, weights, excluded, right is None, binary and not weights.size)
+    if task.within and task.counting:
+        result = top_of_hubs(left, k, goal, excluded, deadline)
+        if isinstance(result, Found):
+            return result
+        task = task._replace(goal=result)
     one = _side(left, other, binary, weights)
     two = one if right is None else _side(right, left, binary, weights)
     size = max(len(one.order), len(two.order))
@@ -89,6 +95,8 @@ def _side(own: Sparse, other: Sparse, binary: bool, weights: np.ndarray) -> _Sid
         norms = np.sqrt(squares[order]) * (1 + SLACK)
         bounds = norms * math.sqrt(other.squares.max())
     entries, start = len(own.rows.indices), own.columns.start
+    if start[-1] != entries:
+        start = np.r_[0, np.bincount(own.rows.indices, minlength=len(start) - 1).cumsum()]
     filled, ranks = np.zeros(len(start) - 1, np.int32), np.empty(entries, np.int32)
     return _Side(
         own.rows, order, bounds, norms, start, filled, ranks, np.empty(len(own.rows.values), np.float32)

@@ -7,6 +7,9 @@ part along its cluster's axis and a residual across it:
 
 Residuals are rotated onto their principal components and kept as int8 codes, 32 vectors to a block, longest
 residuals first. Every cluster and block has a summary from which a query gets an upper bound.
+
+Where queries mostly point one way, vectors are first stretched along that direction and queries shrunk to
+match. No dot product changes, but the clusters become thin where it counts.
 """
 
 from typing import NamedTuple
@@ -18,8 +21,12 @@ from service_core.kernels.dense import Dense, square_norms
 from service_core.kernels.jit import F32, I8, I32, NO_F32, U32, Matrix
 from service_core.kernels.simd import LANES
 
-# Columns of a summary. The first six bound the members' scores, the last two decode a block.
-ALONG_LOW, ALONG_HIGH, ACROSS, PAD, BIAS_LOW, BIAS_HIGH, SCALE, ERROR = range(8)
+# The fields of a summary, which bound its members. Summaries are stored field by field.
+ALONG_LOW, ALONG_HIGH, ACROSS, BIAS_LOW, BIAS_HIGH = range(5)
+FIELDS = 5
+
+# The columns of `BlockIndex.decoding`: the size of a code's step, and the most that a decoded score is off.
+SCALE, ERROR = range(2)
 
 # The rows of `BlockIndex.lanes`.
 ALONG, TAIL, SQUARE, BIAS = range(4)
@@ -29,6 +36,9 @@ ROTATED_WIDTHS = range(24, 1025)
 
 ROWS_PER_ROTATED_DIMENSION = 16
 PREFIX_SHARES = (0.25, 0.375, 0.5, 0.75)
+STRETCH = 2.0
+"""The part of a vector along `lean` is added this many times more; the gain is flat from 2 to 5."""
+
 EPSILON = 2.0**-24
 
 
@@ -37,12 +47,16 @@ class BlockIndex(NamedTuple):
 
     axes: F32  # (groups of 32 clusters, d, 32), flat
     rotation: F32  # (groups of 32 outputs, d, 32), flat; empty for none
-    clusters: Matrix  # one summary per cluster
+    clusters: F32  # (groups of 32 clusters, FIELDS, 32), flat
     first_block: I32  # per cluster, and one past the end
-    blocks: Matrix  # one summary per block
-    codes: I8  # (blocks, pairs of dimensions, 32, 2), flat
+    blocks: F32  # for each cluster (FIELDS, its blocks), flat; then 32 spare values
+    decoding: Matrix  # per block
+    heads: I8  # the codes of the prefix: (blocks, pairs of dimensions, 32, 2), flat
+    rests: I8  # the other codes, likewise
     lanes: Matrix  # ALONG, TAIL, SQUARE and, if there are biases, BIAS at each place
     rows: I32  # the row at each place; -1 for padding
+    lean: F32  # the direction of the stretch; empty for none
+    shrink: float  # a query q becomes q + shrink (q . lean) lean
     prefix: int  # pairs of dimensions that are tested before the rest
     unit: float  # the largest norm
     bias_unit: float  # the largest magnitude of a bias
@@ -63,20 +77,30 @@ def squares_of(vectors: np.ndarray) -> np.ndarray:
     return squares
 
 
-def build_layout(side: Dense, cosine: bool, query_norm: float) -> tuple[BlockIndex, dict[int, np.ndarray]]:
+def build_layout(
+    side: Dense, cosine: bool, query_norm: float, lean: np.ndarray = NO_F32
+) -> tuple[BlockIndex, dict[int, np.ndarray]]:
     """Return an index with no prefix, and the TAIL values that each possible prefix would need.
 
     `query_norm`, that of a typical query, says how much a bias counts beside a vector when clustering.
     """
     count, width = side.vectors.shape
-    norms = np.sqrt(squares_of(side.vectors))
+    lean64 = lean.astype(np.float64)
+
+    def stretched(vectors: np.ndarray) -> np.ndarray:
+        return vectors + STRETCH * np.outer(vectors @ lean64, lean64) if lean.size else vectors
+
+    if lean.size:
+        norms = np.concatenate([_norms(stretched(part)) for part in chunks(side.vectors, width)])
+    else:
+        norms = np.sqrt(squares_of(side.vectors))
     unit = float(norms.max())
     divisors = np.where(norms > 0, norms if cosine else unit, 1.0)
     bias = NO_F32 if cosine else side.bias
     bias_unit = float(np.abs(bias).max(initial=0))
 
     def scaled(rows: np.ndarray) -> np.ndarray:
-        return side.vectors[rows] / divisors[rows, None]
+        return stretched(side.vectors[rows]) / divisors[rows, None]
 
     def features(rows: np.ndarray) -> np.ndarray:
         if not bias_unit:
@@ -99,12 +123,16 @@ def build_layout(side: Dense, cosine: bool, query_norm: float) -> tuple[BlockInd
     index = BlockIndex(
         axes=_in_lanes(axes.T),
         rotation=NO_F32 if rotation is None else _in_lanes(rotation),
-        clusters=np.zeros((len(groups), 8), np.float32),
+        clusters=np.zeros(-(-len(groups) // LANES) * FIELDS * LANES, np.float32),
         first_block=first_block,
-        blocks=np.zeros((places // LANES, 8), np.float32),
-        codes=np.zeros(places * pairs * 2, np.int8),
+        blocks=np.zeros(places // LANES * FIELDS + LANES, np.float32),
+        decoding=np.zeros((places // LANES, 2), np.float32),
+        heads=np.zeros(places * pairs * 2, np.int8),
+        rests=np.zeros(0, np.int8),
         lanes=np.zeros((4 if bias_unit else 3, places), np.float32),
         rows=np.full(places, -1, np.int32),
+        lean=lean,
+        shrink=float(-STRETCH / (1 + STRETCH * lean64 @ lean64)),
         prefix=pairs,
         unit=1.0 if cosine and unit else unit,
         bias_unit=bias_unit,
@@ -118,6 +146,13 @@ def build_layout(side: Dense, cosine: bool, query_norm: float) -> tuple[BlockInd
         biases = bias[group].astype(np.float64) / bias_unit if bias_unit else np.zeros(len(group))
         _fill_cluster(index, number, _Members(group, scaled(group), biases), axes[number], rotation, tails)
     return index, tails
+
+
+def with_prefix(whole: BlockIndex, prefix: int, tails: np.ndarray) -> BlockIndex:
+    """Split the codes of an index that has no prefix. The two indexes share their lanes."""
+    codes = whole.heads.reshape(len(whole.decoding), whole.prefix, -1)
+    whole.lanes[TAIL] = tails
+    return whole._replace(heads=codes[:, :prefix].ravel(), rests=codes[:, prefix:].ravel(), prefix=prefix)
 
 
 class _Members(NamedTuple):
@@ -178,16 +213,19 @@ def _fill_cluster(
     squares = along**2 + across**2
     pad = highest(np.sqrt(squares)) * index.rounding
 
-    blocks = index.blocks[first:stop]
-    blocks[:, ALONG_LOW], blocks[:, ALONG_HIGH] = -highest(-along), highest(along)
-    blocks[:, BIAS_LOW], blocks[:, BIAS_HIGH] = -highest(-biases), highest(biases)
-    blocks[:, ACROSS], blocks[:, PAD], blocks[:, SCALE] = highest(across), pad, scale
-    blocks[:, ERROR] = highest(error + (across + error) * query_error) + pad
-    index.clusters[number] = blocks.max(axis=0)
-    index.clusters[number, [ALONG_LOW, BIAS_LOW]] = blocks[:, [ALONG_LOW, BIAS_LOW]].min(axis=0)
+    # Since |cosine| + sine >= 1, widening both parts by `pad` raises a bound by at least that much.
+    summaries = index.blocks[first * FIELDS : stop * FIELDS].reshape(FIELDS, -1)
+    summaries[ALONG_LOW], summaries[ALONG_HIGH] = -highest(-along) - pad, highest(along) + pad
+    summaries[BIAS_LOW], summaries[BIAS_HIGH] = -highest(-biases), highest(biases)
+    summaries[ACROSS] = highest(across) + pad
+    whole = index.clusters.reshape(-1, FIELDS, LANES)[number // LANES, :, number % LANES]
+    whole[:] = summaries.max(axis=1)
+    whole[[ALONG_LOW, BIAS_LOW]] = summaries[[ALONG_LOW, BIAS_LOW]].min(axis=1)
+    index.decoding[first:stop, SCALE] = scale
+    index.decoding[first:stop, ERROR] = highest(error + (across + error) * query_error) + pad
 
     interleaved = np.pad(codes.astype(np.int8), ((0, 0), (0, width % 2))).reshape(stop - first, LANES, -1, 2)
-    index.codes.reshape(len(index.blocks), -1, LANES, 2)[first:stop] = interleaved.transpose(0, 2, 1, 3)
+    index.heads.reshape(len(index.decoding), -1, LANES, 2)[first:stop] = interleaved.transpose(0, 2, 1, 3)
     index.rows[places][:count] = members.rows[order[:count]]
     index.lanes[ALONG, places], index.lanes[SQUARE, places] = along, squares
     if index.bias_unit:

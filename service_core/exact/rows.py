@@ -35,6 +35,7 @@ from service_core.kernels.sparse import (
     contains,
     first_from,
     length,
+    span,
     normalised,
     score,
     score_keys,
@@ -155,7 +156,7 @@ def _pairs(
     right: Sparse,
     weights: F64,
     within: bool,
-    lists: Lists,
+    excluded: Lists,
     allowed: Bools,
     totals: _Totals,
     moment: F64,
@@ -170,10 +171,7 @@ def _pairs(
             break
         if row and passed(moment):
             return finish(best), scored, perfect
-        excluded = (
-            lists.indices[lists.start[row] : lists.start[row + 1]] if lists.start.size else lists.indices
-        )
-        wanted = _Wanted(row, row + 1 if within else 0, -1, excluded, allowed)
+        wanted = _Wanted(row, row + 1 if within else 0, -1, excluded.indices[span(excluded, row)], allowed)
         scored += _search(goal, left, right, weights, wanted, totals, best)
     return finish(best), scored, -math.inf
 

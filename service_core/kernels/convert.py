@@ -6,9 +6,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from service_core.errors import InvalidInputError
-from service_core.kernels.jit import F64, I32, I64, NO_F32, NO_F64, NO_I32, OutF64, OutI64, entry
+from service_core.kernels.jit import F32, F64, I32, I64, NO_F32, NO_F64, NO_I32, OutF64, entry
 from service_core.kernels.sparse import Lists, Sparse, length, value_at
 
+FLOAT32 = np.dtype(np.float32)
 MAX_ROWS = 2**31 - 1
 MAX_DIMENSIONS = 2**20
 
@@ -21,9 +22,10 @@ def as_float32(values: Any, name: str, copy: bool = False) -> np.ndarray:
         raise InvalidInputError(f"{name} has rows of different lengths.") from None
     if array.dtype.kind not in "biuf":
         raise InvalidInputError(f"{name} must hold real numbers, not {array.dtype}.")
-    with np.errstate(over="ignore"):
-        array = np.require(array.astype(np.float32, order="C", copy=copy), requirements="A")
-    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+    if copy or array.dtype is not FLOAT32 or not (array.flags.c_contiguous and array.flags.aligned):
+        with np.errstate(over="ignore"):
+            array = array.astype(np.float32, order="C")
+    if not _all_finite(array.reshape(-1)):
         raise InvalidInputError(f"{name} holds NaN, infinity or a value beyond float32 (3.4e38).")
     return array
 
@@ -38,6 +40,16 @@ def as_matrix(values: Any, name: str, copy: bool = False) -> np.ndarray:
     if len(matrix) > MAX_ROWS or matrix.shape[1] > MAX_DIMENSIONS:
         raise InvalidInputError(f"{name} may have {MAX_ROWS:,} rows of {MAX_DIMENSIONS:,} values at most.")
     return matrix
+
+
+def is_vector(values: Any, width: int) -> bool:
+    """Tell whether a kernel can read something as a vector as it is. It may still not be finite."""
+    return (
+        type(values) is np.ndarray
+        and values.dtype is FLOAT32
+        and values.shape == (width,)
+        and values.flags.c_contiguous
+    )
 
 
 def as_vector(values: Any, width: int, name: str) -> np.ndarray:
@@ -61,16 +73,15 @@ def check_same_width(**matrices: Any) -> None:
 def as_sparse(matrix: Any, name: str, by_columns: bool = True) -> Sparse:
     """Return any scipy matrix with repeats summed and zeros dropped. The caller's arrays are not changed.
 
-    Without `by_columns`, the columns get only their `start`, which is all that a search for pairs needs.
+    Without `by_columns`, the column lists are left empty; a search for top dot products needs none.
     """
     if matrix.ndim != 2 or not 0 < min(matrix.shape) <= max(matrix.shape) <= MAX_ROWS:
         raise InvalidInputError(
             f"{name} must have from 1 to {MAX_ROWS:,} rows and columns, not {matrix.shape}."
         )
     matrix = csr_array(matrix)
-    column_start = np.zeros(matrix.shape[1] + 1, np.int64)
     rows = Lists(matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, np.int32))
-    rising = _count_columns(rows.start, rows.indices, column_start)
+    rising = _order_of(rows.start, rows.indices, matrix.shape[1])
     if rising < 0:
         raise InvalidInputError(f"{name} has indices outside its shape {matrix.shape}.")
     if not rising or not (matrix.data == 1).all():
@@ -84,12 +95,12 @@ def as_sparse(matrix: Any, name: str, by_columns: bool = True) -> Sparse:
             matrix.eliminate_zeros()
             return as_sparse(matrix, name, by_columns)
         rows = rows._replace(values=data)
-    columns = Lists(np.cumsum(column_start), NO_I32)
+    columns = Lists(np.zeros(matrix.shape[1] + 1, np.int64), NO_I32)
     if by_columns:
         data = rows.values if rows.values.size else np.ones(len(rows.indices), np.int8)
         flipped = csr_array((data, rows.indices, matrix.indptr), matrix.shape).tocsc()
         values = flipped.data if rows.values.size else NO_F32
-        columns = Lists(columns.start, flipped.indices.astype(np.int32, copy=False), values)
+        columns = Lists(flipped.indptr.astype(np.int64), flipped.indices.astype(np.int32, copy=False), values)
     return Sparse(rows, columns, row_squares(rows))
 
 
@@ -98,6 +109,14 @@ def row_squares(rows: Lists, weights: np.ndarray = NO_F64) -> np.ndarray:
     squares = np.empty(len(rows.start) - 1)
     _squares(rows, weights, squares)
     return squares
+
+
+@entry
+def _all_finite(values: F32) -> bool:
+    finite = True
+    for at in range(values.size):
+        finite &= abs(values[at]) < np.inf
+    return finite
 
 
 @entry
@@ -114,14 +133,13 @@ def _squares(rows: Lists, weights: F64, squares: OutF64) -> None:
 
 
 @entry
-def _count_columns(start: I64, indices: I32, counts: OutI64) -> int:
-    """Add each column's entries to counts[column + 1]. Return 1 if every row rises, -1 for a bad index."""
-    falls = 0
+def _order_of(start: I64, indices: I32, width: int) -> int:
+    """Return 1 if the indices of every row rise, 0 if not, and -1 if one is out of range."""
+    falls, highest = 0, np.uint32(0)
     for at in range(indices.size):
-        column = np.uint32(indices[at])
-        if column >= counts.size - 1:
-            return -1
-        counts[column + np.uint32(1)] += 1
+        highest = max(highest, np.uint32(indices[at]))
+    if highest >= width:
+        return -1
     for at in range(1, indices.size):
         falls += indices[np.uint64(at)] <= indices[np.uint64(at - 1)]
     # A fall is in order only where a new row begins.

@@ -3,13 +3,14 @@
 Nothing here checks bounds: an offset must leave room for all 32 lanes.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 32
 
@@ -31,6 +32,8 @@ class _LanesModel(models.PrimitiveModel):
 
 
 lanes = LanesType()
+Lanes = Any
+"""In annotations. Lanes add, subtract and multiply with each other and with numbers."""
 
 
 def emitter(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
@@ -63,10 +66,69 @@ def _splat(builder: Any, value: Any, count: int = LANES) -> Any:
     return pick(builder, single, [0] * count)
 
 
+def _widened(builder: Any, value: Any) -> Any:
+    return value if value.type == FLOATS else _splat(builder, value)
+
+
+def _lanewise(operation: Callable[[Any, Any, Any], Any]) -> Any:
+    """Return an intrinsic of two operands, each lanes or a number."""
+
+    @intrinsic
+    def lanewise(_context: Any, one: Any, other: Any) -> Any:
+        kinds = tuple(lanes if kind == lanes else types.float32 for kind in (one, other))
+        return emitter(
+            lanes, kinds, lambda builder, *both: operation(builder, *(_widened(builder, x) for x in both))
+        )
+
+    return lanewise
+
+
+def _teach(symbol: Any, function: Any) -> None:
+    @overload(symbol, jit_options={"forceinline": True, "_nrt": False})
+    def _on_lanes(one, other):  # type: ignore[no-untyped-def]  # numba compares this signature with the lambda's
+        return (lambda one, other: function(one, other)) if lanes in (one, other) else None
+
+
+def _higher(builder: Any, one: Any, other: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", one, other), one, other)
+
+
+maximum = _lanewise(_higher)
+minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_teach(operator.add, _lanewise(lambda builder, a, b: builder.fadd(a, b, flags=["contract"])))
+_teach(operator.sub, _lanewise(lambda builder, a, b: builder.fsub(a, b, flags=["contract"])))
+_teach(operator.mul, _lanewise(lambda builder, a, b: builder.fmul(a, b, flags=["contract"])))
+
+
 @intrinsic
-def zeros(_context: Any) -> Any:
-    """Return lanes of 0."""
-    return emitter(lanes, (), lambda builder: ir.Constant(FLOATS, None))
+def filled(_context: Any, value: Any) -> Any:
+    """Return lanes that all hold one value."""
+    return emitter(lanes, (types.float32,), _splat)
+
+
+@intrinsic
+def sqrt(_context: Any, values: Any) -> Any:
+    def emit(builder: Any, values: Any) -> Any:
+        root = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(FLOATS, [FLOATS]), "llvm.sqrt.v32f32"
+        )
+        return builder.call(root, [values])
+
+    return emitter(lanes, (lanes,), emit)
+
+
+@intrinsic
+def highest(_context: Any, values: Any) -> Any:
+    """Return the largest lane."""
+
+    def emit(builder: Any, values: Any) -> Any:
+        while (half := values.type.count // 2) > 0:
+            values = _higher(
+                builder, pick(builder, values, range(half)), pick(builder, values, range(half, 2 * half))
+            )
+        return builder.extract_element(values, INT(0))
+
+    return emitter(types.float32, (lanes,), emit)
 
 
 @intrinsic
@@ -86,17 +148,6 @@ def store(_context: Any, array: Any, offset: Any, values: Any) -> Any:
 
 
 @intrinsic
-def add_scaled(_context: Any, total: Any, values: Any, factor: Any) -> Any:
-    """Return total + values * factor."""
-
-    def emit(builder: Any, total: Any, values: Any, factor: Any) -> Any:
-        product = builder.fmul(values, _splat(builder, factor), flags=["contract"])
-        return builder.fadd(total, product, flags=["contract"])
-
-    return emitter(lanes, (lanes, lanes, types.float32), emit)
-
-
-@intrinsic
 def at_least(_context: Any, values: Any, floor: Any) -> Any:
     """Return a bit mask of the lanes that reach `floor`."""
 
@@ -109,22 +160,27 @@ def at_least(_context: Any, values: Any, floor: Any) -> Any:
 
 
 @intrinsic
-def code_dots(_context: Any, codes: Any, offset: Any, query: Any, first: Any, stop: Any) -> Any:
-    """Return the dot products of 32 int8 vectors with a query, over its dimension pairs [first, stop).
+def code_dots(_context: Any, codes: Any, block: Any, query: Any, pairs: Any, coming: Any) -> Any:
+    """Return the dot products of a block of 32 int8 vectors with a query, and prefetch block `coming`.
 
-    From `offset`, `codes` holds 64 bytes per pair of dimensions: two for each lane. `query` has one 32-bit
-    element per pair, holding two int16. The sums are exact as long as they fit an int32.
+    A block has 64 bytes for each of its `pairs` of dimensions: two per lane. `query` has one 32-bit element
+    per pair, holding two int16. The sums are exact as long as they fit an int32.
     """
     width = 8  # Lanes per register: x86 turns the pattern below into one multiply-add for each.
     sums = ir.VectorType(INT, width)
     wide = ir.VectorType(INT, 2 * width)
 
-    def emit(builder: Any, codes: Any, offset: Any, query: Any, first: Any, stop: Any) -> Any:
+    def emit(builder: Any, codes: Any, block: Any, query: Any, pairs: Any, coming: Any) -> Any:
+        offset, ahead = (
+            builder.mul(builder.mul(number, pairs), LONG(2 * LANES)) for number in (block, coming)
+        )
         totals = [cgutils.alloca_once_value(builder, ir.Constant(sums, None)) for _ in range(LANES // width)]
-        with cgutils.for_range(builder, stop, start=first) as loop:
+        with cgutils.for_range(builder, pairs) as loop:
             pair = _splat(builder, read(builder, query, loop.index, INT), width)
             factors = builder.sext(builder.bitcast(pair, ir.VectorType(SHORT, 2 * width)), wide)
-            base = builder.add(offset, builder.mul(loop.index, LONG(2 * LANES)))
+            within = builder.mul(loop.index, LONG(2 * LANES))
+            _prefetch(builder, codes, builder.add(ahead, within))
+            base = builder.add(offset, within)
             for part, total in enumerate(totals):
                 at = builder.add(base, LONG(2 * width * part))
                 values = builder.sext(read(builder, codes, at, ir.VectorType(BYTE, 2 * width)), wide)
@@ -142,15 +198,18 @@ def code_dots(_context: Any, codes: Any, offset: Any, query: Any, first: Any, st
 
 
 @intrinsic
-def store_pair(_context: Any, query: Any, pair: Any, first: Any, second: Any) -> Any:
-    """Write two int16 into element `pair` of a 32-bit array, as `code_dots` reads them."""
+def store_pairs(_context: Any, query: Any, pair: Any, values: Any) -> Any:
+    """Round lanes to int16 and write them from element `pair` of a 32-bit array, as `code_dots` reads them."""
+    shorts = ir.VectorType(SHORT, LANES)
 
-    def emit(builder: Any, data: Any, at: Any, first: Any, second: Any) -> None:
-        shorts = builder.bitcast(builder.gep(data, [at]), SHORT.as_pointer())
-        builder.store(first, shorts)
-        builder.store(second, builder.gep(shorts, [INT(1)], source_etype=SHORT))
+    def emit(builder: Any, data: Any, at: Any, values: Any) -> None:
+        nearest = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(FLOATS, [FLOATS]), "llvm.rint.v32f32"
+        )
+        rounded = builder.fptosi(builder.call(nearest, [values]), shorts)
+        builder.store(rounded, builder.bitcast(builder.gep(data, [at]), shorts.as_pointer()), align=1)
 
-    return emitter(types.void, (query, types.int64, types.int16, types.int16), emit)
+    return emitter(types.void, (query, types.int64, lanes), emit)
 
 
 @intrinsic
@@ -170,13 +229,18 @@ def bit_length(_context: Any, value: Any) -> Any:
 
 
 @intrinsic
+def bit_count(_context: Any, mask: Any) -> Any:
+    return emitter(types.int64, (types.int64,), lambda builder, mask: builder.ctpop(mask))
+
+
+def _prefetch(builder: Any, data: Any, at: Any) -> None:
+    address = builder.bitcast(builder.gep(data, [at]), BYTE.as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [address.type, INT, INT, INT])
+    hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(hint, [address, INT(0), INT(3), INT(1)])
+
+
+@intrinsic
 def prefetch(_context: Any, array: Any, offset: Any) -> Any:
     """Start fetching the cache line of a flat offset into an array. Any offset is safe."""
-
-    def emit(builder: Any, data: Any, at: Any) -> None:
-        address = builder.bitcast(builder.gep(data, [at]), BYTE.as_pointer())
-        kind = ir.FunctionType(ir.VoidType(), [address.type, INT, INT, INT])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, INT(0), INT(3), INT(1)])
-
-    return emitter(types.void, (array, types.int64), emit)
+    return emitter(types.void, (array, types.int64), _prefetch)

@@ -56,6 +56,13 @@ def values_of(lists: Lists, row: int) -> np.ndarray:
 
 
 @inline
+def span(lists: Lists, row: int) -> slice:
+    """Return where one list's indices are; in NO_LISTS, nowhere."""
+    first, stop = (lists.start[row], lists.start[row + 1]) if lists.start.size else (0, 0)
+    return slice(first, stop)
+
+
+@inline
 def length(lists: Lists, row: int) -> int:
     return lists.start[np.uint64(row + 1)] - lists.start[np.uint64(row)]
 

@@ -14,6 +14,7 @@ from service_core.models.queries import ListQuery
 from service_core.models.where import passing
 
 FILTER_CACHE_BYTES = 256 << 20
+FILTER_BYTES_PER_ITEM = 24
 MAX_CACHED_FILTERS = 256
 MAX_CACHED_WHERE = 4096
 """The longest `where`, in bytes, that is worth remembering."""
@@ -36,7 +37,7 @@ class Catalogue:
         self.attributes = named = {name: Attribute(name, table) for name, table in (attributes or {}).items()}
 
         # Callers repeat a few filters, so the items that pass each are remembered. Answers are not.
-        @lru_cache(min(MAX_CACHED_FILTERS, max(2, FILTER_CACHE_BYTES // (16 * ids.size))))
+        @lru_cache(min(MAX_CACHED_FILTERS, max(2, FILTER_CACHE_BYTES // (FILTER_BYTES_PER_ITEM * ids.size))))
         def remembered(where: bytes) -> Subset:
             return Subset.of_mask(passing(json.loads(where), named, ids.size), lasting=True)
 

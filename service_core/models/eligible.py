@@ -1,5 +1,6 @@
 """Which rows a search may return."""
 
+from collections import Counter
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ class Subset:
 
     def __init__(self, rows: np.ndarray, total: int, lasting: bool = False) -> None:
         self.rows, self.total, self.lasting = rows, total, lasting
+        self.uses: Counter[Any] = Counter()
         self.prepared: dict[Any, Any] = {}  # what searches have derived from it
 
     @classmethod

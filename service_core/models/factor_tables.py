@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from service_core.kernels.convert import as_float32, as_matrix, as_vector, check_same_width
 from service_core.kernels.dense import Dense
-from service_core.kernels.goal import COSINE, DOT
+from service_core.kernels.goal import COSINE, DOT, EUCLIDEAN
 from service_core.kernels.jit import NO_F32, NO_I64
 from service_core.kernels.sparse import NO_LISTS, Lists
 from service_core.models.attributes import AttributeTable, attribute_table
@@ -60,6 +60,7 @@ def factor_tables(data: FactorsData, progress: Progress) -> FactorTables:
         progress(f"Indexing the {noun}s")
         built.exact(DOT, queries=queries)
         built.exact(COSINE)
+        built.exact(EUCLIDEAN)
         progress(f"Computing the {noun}s' sampling weights")
         built.walks(DOT, biased)
         return id_table(ids, len(vectors)), built.tables

@@ -17,7 +17,8 @@ from service_core.models.catalogue import Notes
 from service_core.models.data import FactorsData, Progress
 from service_core.models.eligible import Eligible, Subset
 from service_core.models.factor_tables import FactorTables, factor_tables
-from service_core.models.methods import Method, goal_of, method_of
+from service_core.models.methods import goal_of, method_of
+from service_core.models.narrowing import is_narrow
 from service_core.models.queries import AudienceQuery, ListQuery, PairsQuery, RecommendQuery, SimilarQuery
 from service_core.models.side import Side
 from service_core.models.tastes import Taste, Tastes
@@ -92,10 +93,8 @@ class FactorsModel:
                 [taste.bias or 0.0 for taste in tastes],
                 [plan.eligible.excluded for plan in plans.values()],
             )
-            results = self.items.set.search_many(
-                batch, self.tables.biased, goal, subset, Method(deadline=deadline)
-            )
-            for (number, plan), found in zip(plans.items(), results, strict=True):
+            results = self.items.set.search_many(batch, self.tables.biased, goal, subset, deadline)
+            for (number, plan), found in zip(plans.items(), results.each(batch, goal), strict=True):
                 answers[number] = self._answer(plan, skip(found, plan.query.offset))
         return [answers[number] for number in range(len(queries))]
 
@@ -162,7 +161,7 @@ class FactorsModel:
             or query.time_limit_ms
             or query.method != "exact"
         )
-        shared = subset is None or (subset.lasting and not self.items.set.is_narrow(subset))
+        shared = subset is None or (subset.lasting and not is_narrow(subset))
         return plan.taste is not None and shared and not special
 
     def _search(self, plan: _Plan, deadline: Deadline) -> Found:

@@ -6,29 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service_core.exact.dense import Batch, DenseSearch, build_index
-from service_core.exact.layout import BlockIndex, lane_masks, squares_of
+from service_core.exact.dense import Batch, BatchFound, DenseSearch
+from service_core.exact.trial import build_index
+from service_core.exact.layout import BlockIndex, squares_of
+from service_core.kernels.clock import Deadline
 from service_core.kernels.dense import Dense, score_keys
 from service_core.kernels.found import Found
 from service_core.kernels.goal import COSINE, EUCLIDEAN, Goal
 from service_core.kernels.sparse import NO_LISTS, Lists
 from service_core.models.eligible import Eligible, Subset
-from service_core.models.methods import Method
+from service_core.models.methods import METRIC_NAMES, Method
+from service_core.models.narrowing import is_narrow, narrowed
 from service_core.models.queries import FLOAT32_MAX
 from service_core.models.sampled import WALK_METHODS, pair_filter, sample_pairs, sample_rows
 from service_core.sampling.diamond import Pairing
 from service_core.sampling.rescore import Candidates
 from service_core.sampling.walks import Walks, dense_walks
 
-NARROW, NARROW_IF_LASTING = 16, 128
-"""A subset this many times smaller than the set is scored directly. The scan costs less a row, but first
-needs the subset as lane masks, which only a lasting subset keeps."""
-
 
 class VectorTables(NamedTuple):
     """Vectors and what is precomputed from them, by view. A view that is missing is built when needed.
 
-    The views are "dot", "cosine" and, for walks, "biased": two more columns that hold this side's bias
+    A view is named after a metric or, for walks, is "biased": two more columns that hold this side's bias
     (at `bias_column`) and a 1 to meet the other side's.
     """
 
@@ -53,7 +52,7 @@ class VectorSet:
         self.vectors = tables.side.vectors
         self.count, self.width = self.vectors.shape
         self._plain = Dense(self.vectors)
-        self._searches: dict[tuple[bool, bool], DenseSearch] = {}
+        self._searches: dict[tuple[int, bool], DenseSearch] = {}
         self._lock = threading.Lock()
 
     @classmethod
@@ -72,14 +71,16 @@ class VectorSet:
 
     def exact(self, metric: int, biased: bool = False, queries: np.ndarray | None = None) -> DenseSearch:
         """Return the search for a metric. `queries` are typical ones, should its index need building."""
-        key = (metric == COSINE, biased)
+        key, indexes = (metric, biased), self.tables.indexes
         if key not in self._searches:
-            view = "cosine" if metric == COSINE else "dot"
-            if view not in self.tables.indexes:
+            view = METRIC_NAMES[metric]
+            if metric == EUCLIDEAN and "dot" in indexes and not indexes["dot"].lean.size:
+                view = "dot"  # It serves distances too, unless it is stretched.
+            if view not in indexes:
                 with self._lock:
-                    if view not in self.tables.indexes:
-                        self.tables.indexes[view] = build_index(self.tables.side, metric == COSINE, queries)
-            self._searches[key] = DenseSearch(self.tables.indexes[view], self.side(biased))
+                    if view not in indexes:
+                        indexes[view] = build_index(self.tables.side, metric, queries)
+            self._searches.setdefault(key, DenseSearch(indexes[view], self.side(biased)))
         return self._searches[key]
 
     def walks(self, metric: int, biased: bool) -> Walks:
@@ -98,18 +99,27 @@ class VectorSet:
         if method.name != "exact":
             return self._sample(vector, bias, k, goal, eligible, method)
         search, (subset, excluded) = self.exact(goal.metric, biased), eligible
-        if subset is not None and self.is_narrow(subset):
-            return search.among(subset.rows, vector, k, goal, bias or 0.0, excluded)
-        return search.one(
-            vector, k, goal, bias or 0.0, excluded, self._masks(search, subset), method.deadline
-        )
+        masks = None
+        if subset is not None:
+            if is_narrow(subset):
+                return search.among(subset.rows, vector, k, goal, bias or 0.0, excluded)
+            search, masks = narrowed(search, subset, goal.metric)
+        return search.one(vector, k, goal, bias or 0.0, excluded, masks, method.deadline)
 
     def search_many(
-        self, batch: Batch, biased: bool, goal: Goal, subset: Subset | None, method: Method
-    ) -> list[Found]:
+        self,
+        batch: Batch,
+        biased: bool,
+        goal: Goal,
+        subset: Subset | None,
+        deadline: Deadline,
+        threads: int = 1,
+    ) -> BatchFound:
         """Return the exact results of queries that share a goal and a subset."""
-        search = self.exact(goal.metric, biased)
-        return search.many(batch, goal, self._masks(search, subset), method.deadline)
+        search, masks = self.exact(goal.metric, biased), None
+        if subset is not None:
+            search, masks = narrowed(search, subset, goal.metric)
+        return search.many(batch, goal, masks, deadline, threads)
 
     def pairs(
         self,
@@ -136,16 +146,6 @@ class VectorSet:
         )
         score = self._scorer(other.side(biased), goal, biased)
         return sample_pairs(pairing, k, goal, method, Candidates(pair_filter(excluded), score, in_order))
-
-    def is_narrow(self, subset: Subset) -> bool:
-        return len(subset.rows) * (NARROW_IF_LASTING if subset.lasting else NARROW) <= self.count
-
-    def _masks(self, search: DenseSearch, subset: Subset | None) -> np.ndarray | None:
-        if subset is None:
-            return None
-        if search not in subset.prepared:
-            subset.prepared[search] = lane_masks(search.index, subset.mask)
-        return subset.prepared[search]
 
     def _sample(
         self, vector: np.ndarray, bias: float | None, k: int, goal: Goal, eligible: Eligible, method: Method

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.sparse import coo_array, csr_array, csr_matrix
+from scipy.sparse import coo_array, csr_array, csr_matrix, triu
 
 from service_core import top_pairs
 from tests.oracle import check, metrics, ranking, seeds, styles, true_scores, vectors
@@ -70,11 +70,26 @@ def test_repeats_are_summed_and_explicit_zeros_share_nothing():
     assert np.array_equal(before, (unsorted.indices, unsorted.data))
 
 
+@pytest.mark.parametrize("style", ["signed", "binary"])
 @pytest.mark.parametrize("metric", ["dot", "cosine"])
-def test_a_stopped_search_bounds_what_it_left(metric):
-    rows = sparse_rows(0, 200, 50, "signed")
+def test_a_stopped_search_bounds_what_it_left(metric, style):
+    rows = sparse_rows(0, 200, 50, style)
     pairs = top_pairs(csr_array(rows), k=500, metric=metric, time_limit_ms=1e-6)
     scores = np.triu(true_scores(rows, rows, metric)[0], 1)
     scores[pairs.left, pairs.right] = 0
     assert not pairs.exact
     assert scores.max() <= pairs.stats["bound"]
+
+
+@pytest.mark.parametrize(("count", "k"), [(513, 200_000), (1400, 50), (1400, 60_000), (9000, 300)])
+@pytest.mark.parametrize("spread", [False, True], ids=["even lengths", "hubs"])
+def test_binary_rows_of_any_number_and_spread(count, k, spread):
+    rng = np.random.default_rng(count)
+    rows = csr_array(
+        rng.random((count, 200)) < 0.05 + 0.5 * spread * rng.random((count, 1)) ** 30, dtype=np.int32
+    )
+    counts = triu(rows @ rows.T, 1, "coo")
+    near = counts.data >= np.sort(counts.data)[-min(k, counts.nnz)]
+    expected = sorted(zip(-counts.data[near], counts.row[near], counts.col[near], strict=True))[:k]
+    pairs = top_pairs(rows, k=k)
+    assert list(zip(-pairs.scores, pairs.left, pairs.right, strict=True)) == expected

@@ -13,6 +13,7 @@ from service_core.models.kinds import build_model
 from service_core.models.queries import AudienceQuery, PairsQuery, RecommendQuery, SimilarQuery
 from tests.models.shop import as_list, passes, shop
 from tests.oracle import check, merit, ranking, true_scores, vectors
+from tests.server import eventually
 
 shops = st.builds(shop, st.sampled_from([30, 1500]), st.booleans())
 brands = st.sampled_from(["b0", "b1", "b5", "none such"])
@@ -280,3 +281,15 @@ def test_an_unknown_user_gets_the_most_seen_only_on_request():
 def test_a_bad_filter_says_what_exists(fields, message):
     with pytest.raises(InvalidInputError, match=message):
         shop(30, False).model.recommend(RecommendQuery(user="u0", **fields))
+
+
+def test_a_filter_that_keeps_coming_back_gets_an_index_and_the_same_answers():
+    items = vectors(0, 9000, 30, "clustered")
+    ranks = {"rank": AttributeData("number", np.arange(9000), np.arange(9000.0) % 10)}
+    model = build_model(FactorsData(items, item_bias=items[::-1, 0], attributes=ranks))
+    queries = [RecommendQuery(vector=item.tolist(), where={"rank": 3}, exclude=[3]) for item in items[:20]]
+    subset = model.items.eligible(queries[0], {}).subset
+    before = [model.recommend(query).results for query in queries]
+    eventually(lambda: all(masks is None for _, masks in subset.prepared.values()))
+    assert [model.recommend(query).results for query in queries] == before
+    assert [answer.results for answer in model.recommend_many(queries)] == before
