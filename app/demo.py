@@ -54,9 +54,7 @@ REQUESTS: list[tuple[str, str, dict[str, Any]]] = [
 def shop() -> FactorsData:
     """Return factors fitted to shoppers who mostly buy for the hobby in their name."""
     rng = np.random.default_rng(0)
-    goods = [
-        (brand, thing, hobby) for hobby, things in HOBBIES.items() for thing, brand in product(things, BRANDS)
-    ]
+    goods = [(brand, thing, hobby) for hobby, things in HOBBIES.items() for thing, brand in product(things, BRANDS)]
     shoppers = list(product(HOBBIES, NAMES))
     same = np.array([[hobby == good[2] for good in goods] for hobby, _ in shoppers])
     bought = rng.random(same.shape) < np.where(same, 0.3, 0.005) * rng.uniform(0.5, 1.5, len(goods))

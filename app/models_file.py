@@ -20,9 +20,7 @@ def load_models_file(path: Path) -> dict[str, Source]:
     document = _parse(path, label)
     models = document.pop("models", None)
     if document:
-        raise ReadError(
-            f"{label}: unknown key {quote(next(iter(document)))}. Put each model under [models.NAME]."
-        )
+        raise ReadError(f"{label}: unknown key {quote(next(iter(document)))}. Put each model under [models.NAME].")
     if not isinstance(models, dict) or not models:
         raise ReadError(f'{label}: no models. Add a table such as [models.shop], with kind = "factors".')
     sources = {}
@@ -38,9 +36,7 @@ def load_models_file(path: Path) -> dict[str, Source]:
 def _parse(path: Path, label: str) -> dict[str, Any]:
     try:
         if path.stat().st_size > _MAX_BYTES:
-            raise ReadError(
-                f"{label}: larger than the limit of 1 MiB. Check that this is the list of models."
-            )
+            raise ReadError(f"{label}: larger than the limit of 1 MiB. Check that this is the list of models.")
         return tomllib.loads(b"".join(text_blocks(path, detect_encoding(path))).decode())
     except OSError as error:
         raise ReadError(f"{printable(str(path))}: {error.strerror}. Check the path.") from None
@@ -55,15 +51,11 @@ def _parse(path: Path, label: str) -> dict[str, Any]:
 
 def _source(table: object) -> Source:
     if not isinstance(table, dict):
-        raise InvalidInputError(
-            "this is not a table. Put the model's options on the lines below that heading."
-        )
+        raise InvalidInputError("this is not a table. Put the model's options on the lines below that heading.")
     options = {key.replace("-", "_"): value for key, value in table.items()}
     if len(options) < len(table):
         raise InvalidInputError("an option is given twice, with - and with _. Keep one.")
     kind = str(options.pop("kind", "")).strip().lower()
     if kind not in SOURCES:
-        raise InvalidInputError(
-            f"kind is {quote(kind) if kind else 'missing'}. Use one of {', '.join(SOURCES)}."
-        )
+        raise InvalidInputError(f"kind is {quote(kind) if kind else 'missing'}. Use one of {', '.join(SOURCES)}.")
     return build_source(SOURCES[kind], options)

@@ -29,9 +29,7 @@ class Service:
         self.registry.refresh()
         sys.setswitchinterval(SWITCH_SECONDS)
         stop = threading.Event()
-        threading.Thread(
-            target=self.registry.watch, args=(stop,), name="topdot-registry", daemon=True
-        ).start()
+        threading.Thread(target=self.registry.watch, args=(stop,), name="topdot-registry", daemon=True).start()
         try:
             with threadpool_limits(1):  # Requests are the one layer of parallelism.
                 yield

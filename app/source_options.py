@@ -11,9 +11,7 @@ from service_core.readers import FileOptions, Source
 from service_core.readers.messages import printable
 
 
-def build_source(
-    source_type: type[Source], options: Mapping[str, Any], spell: Callable[[str], str] = str
-) -> Source:
+def build_source(source_type: type[Source], options: Mapping[str, Any], spell: Callable[[str], str] = str) -> Source:
     """`spell` writes an option's name as the user typed it."""
     try:
         return source_type.model_validate(options)

@@ -97,9 +97,7 @@ class SearchingSampler:
 def _neighbour(start, indices, entries, node):
     first, stop = start[node], start[node + 1]
     point = first + np.random.random() * (stop - first)
-    return indices[
-        first + np.searchsorted(entries[first:stop], point, "right") if len(entries) else int(point)
-    ]
+    return indices[first + np.searchsorted(entries[first:stop], point, "right") if len(entries) else int(point)]
 
 
 @numba.njit

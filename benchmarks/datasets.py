@@ -14,11 +14,7 @@ from threadpoolctl import threadpool_limits
 
 CACHE = Path(__file__).resolve().parent.parent / ".bench-cache"
 FACTOR_SETS = ("gowalla ALS", "amazon-book ALS", "gowalla BPR", "spark-als-music")
-GRAPH_FILES = {
-    "Slashdot": "soc-Slashdot0902.txt.gz",
-    "GitHub": "git_edges.csv.gz",
-    "cnr-2000": "cnr-2000.txt.gz",
-}
+GRAPH_FILES = {"Slashdot": "soc-Slashdot0902.txt.gz", "GitHub": "git_edges.csv.gz", "cnr-2000": "cnr-2000.txt.gz"}
 
 
 class Factors(NamedTuple):
@@ -104,9 +100,7 @@ def _train(name: str, seen: csr_matrix):
             model = BayesianPersonalizedRanking(63, learning_rate=0.05, iterations=60, random_state=0)
         else:
             rank = 64 if name.startswith("gowalla") else 128
-            model = AlternatingLeastSquares(
-                rank, regularization=0.05, alpha=10, iterations=10, random_state=0
-            )
+            model = AlternatingLeastSquares(rank, regularization=0.05, alpha=10, iterations=10, random_state=0)
         model.fit(seen, show_progress=False)
     return model
 

@@ -70,11 +70,7 @@ def one_node() -> Iterator[Row]:
 
 
 def _node_row(name: str, adjacency: csr_array) -> Row:
-    model, matrix, nodes = (
-        build_model(GraphData(adjacency)),
-        csr_matrix(adjacency),
-        chosen(adjacency.shape[0]),
-    )
+    model, matrix, nodes = (build_model(GraphData(adjacency)), csr_matrix(adjacency), chosen(adjacency.shape[0]))
 
     def by_scipy(node: int) -> np.ndarray:
         row = matrix[node]
@@ -88,18 +84,9 @@ def _node_row(name: str, adjacency: csr_array) -> Row:
     }
     mine, theirs = race(runners, per=len(nodes)).values()
     agree = [
-        sorted(_scores(answer)) == sorted(counts)
-        for answer, counts in zip(mine.result, theirs.result, strict=True)
+        sorted(_scores(answer)) == sorted(counts) for answer, counts in zip(mine.result, theirs.result, strict=True)
     ]
-    return Row(
-        "Links for one node",
-        name,
-        mine.seconds,
-        float(np.mean(agree)),
-        "scipy row product",
-        theirs.seconds,
-        1,
-    )
+    return Row("Links for one node", name, mine.seconds, float(np.mean(agree)), "scipy row product", theirs.seconds, 1)
 
 
 def sampler() -> Iterator[Row]:
@@ -109,10 +96,7 @@ def sampler() -> Iterator[Row]:
 
 
 def _sampler_rows(name: str, adjacency: csr_array) -> Iterator[Row]:
-    walks, plain = (
-        build_model(GraphData(adjacency)).tables.adjacency.walks["dot"],
-        SearchingSampler(adjacency),
-    )
+    walks, plain = (build_model(GraphData(adjacency)).tables.adjacency.walks["dot"], SearchingSampler(adjacency))
     plain.votes(1)
     runners = {
         "ours": lambda: draw(Pairing(walks, walks, within=True, symmetric=True), SAMPLES, 0),

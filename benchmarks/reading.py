@@ -102,9 +102,7 @@ def main(arguments: Sequence[str] = ()) -> None:
     parser.add_argument("--repeats", type=int, default=3, help="the quickest run counts")
     options = parser.parse_args(arguments)
 
-    table = Table(
-        "File", "Rows", "topdot", "Memory", "DuckDB to arrays", "DuckDB to a table", title="Reading"
-    )
+    table = Table("File", "Rows", "topdot", "Memory", "DuckDB to arrays", "DuckDB to a table", title="Reading")
     with tempfile.TemporaryDirectory() as folder:
         for kind in ("ratings", "edges", "text edges"):
             costs = []
@@ -117,9 +115,7 @@ def main(arguments: Sequence[str] = ()) -> None:
                 )
                 costs.append(ours)
                 beside = (f"{peer.seconds:.2f} s ({ours.seconds / peer.seconds:.1f}x)" for peer in peers)
-                table.add_row(
-                    kind, f"{rows:,}", f"{ours.seconds:.2f} s", f"{ours.mebibytes:,.0f} MiB", *beside
-                )
+                table.add_row(kind, f"{rows:,}", f"{ours.seconds:.2f} s", f"{ours.mebibytes:,.0f} MiB", *beside)
             growth = (f"{large / max(small, 1e-9):.1f}x" for small, large in zip(*costs, strict=True))
             table.add_row(kind, "10x", *growth, end_section=True)
     table.caption = "In brackets: topdot's time over DuckDB's."

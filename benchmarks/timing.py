@@ -66,9 +66,7 @@ class Truth:
     def __init__(self, scores: np.ndarray, k: int) -> None:
         self._scores, self._wanted = scores, np.minimum(k, np.isfinite(scores).sum(axis=1))
         cuts = np.partition(scores, -k, axis=1)[:, -k]
-        self._cuts = np.maximum(
-            cuts - 1e-6 * np.abs(cuts), -1e300
-        )  # Ties and float32 rounding count as found.
+        self._cuts = np.maximum(cuts - 1e-6 * np.abs(cuts), -1e300)  # Ties and float32 rounding count as found.
 
     def recall(self, answers: Sequence[Any]) -> float:
         """Return the share of the true top k among the rows of the first answers."""
@@ -85,9 +83,7 @@ def pair_recall(scores: np.ndarray, truth: np.ndarray) -> float:
 
 
 def duration(seconds: float) -> str:
-    scale, unit = next(
-        step for step in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (0, "ns")) if seconds >= step[0]
-    )
+    scale, unit = next(step for step in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (0, "ns")) if seconds >= step[0])
     value = seconds / (scale or 1e-9)
     return f"{value:.{1 if value < 100 else 0}f} {unit}"
 

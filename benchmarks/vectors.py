@@ -39,10 +39,7 @@ def with_blas_from(threshold: int, run: Callable[[], Any]) -> Callable[[], Any]:
     """Return a Faiss contestant that uses BLAS from that amount of work on."""
 
     def contestant() -> Any:
-        before, faiss.cvar.distance_compute_blas_threshold = (
-            faiss.cvar.distance_compute_blas_threshold,
-            threshold,
-        )
+        before, faiss.cvar.distance_compute_blas_threshold = (faiss.cvar.distance_compute_blas_threshold, threshold)
         try:
             return run()
         finally:
@@ -79,9 +76,7 @@ def one_query_row(name: str, factors: datasets.Factors, k: int, cosine: bool, co
     truth, mine = Truth(source[rows].astype(float) @ searched.T, k), timed.pop("topdot")
     peer, theirs = fastest(timed)
     work = f"One query, {'cosine, ' * cosine}top {k}"
-    return Row(
-        work, name, mine.seconds, truth.recall(mine.result), peer, theirs.seconds, truth.recall(theirs.result)
-    )
+    return Row(work, name, mine.seconds, truth.recall(mine.result), peer, theirs.seconds, truth.recall(theirs.result))
 
 
 def one_query() -> Iterator[Row]:
@@ -122,15 +117,7 @@ def _filter_rows(name: str, factors: datasets.Factors) -> Iterator[Row]:
         truth, (mine, theirs) = Truth(np.where(allowed, scores, -np.inf), 10), timed.values()
         recall = truth.recall([[int(hit["id"]) for hit in answer.results] for answer in mine.result])
         work = "One query, seen lists" if share is None else f"One query, `where` passes {share:.1%}"
-        yield Row(
-            work,
-            name,
-            mine.seconds,
-            recall,
-            "Faiss flat, bitmap",
-            theirs.seconds,
-            truth.recall(theirs.result),
-        )
+        yield Row(work, name, mine.seconds, recall, "Faiss flat, bitmap", theirs.seconds, truth.recall(theirs.result))
 
 
 def batches() -> Iterator[Row]:
@@ -141,20 +128,13 @@ def batches() -> Iterator[Row]:
 def _batch_rows(name: str, factors: datasets.Factors) -> Iterator[Row]:
     """A peer's time per user does not depend on how many follow, so peers get the first 4,096."""
     users, items, _ = factors
-    ours, flat, model, some = (
-        VectorIndex(items),
-        flat_index(items),
-        implicit_model(users, items),
-        users[:4096],
-    )
+    ours, flat, model, some = (VectorIndex(items), flat_index(items), implicit_model(users, items), users[:4096])
     timed = race(
         {
             "one": lambda: ours.search(users).rows,
             "two": lambda: ours.search(users, threads=2).rows,
             "Faiss flat, BLAS": with_blas_from(1, lambda: flat.search(some, 10)[1]),
-            "implicit": lambda: model.recommend(np.arange(len(some)), None, filter_already_liked_items=False)[
-                0
-            ],
+            "implicit": lambda: model.recommend(np.arange(len(some)), None, filter_already_liked_items=False)[0],
             "Faiss flat, no BLAS": with_blas_from(2**31 - 1, lambda: flat.search(some[:QUERIES], 10)[1]),
         },
         repeats=3,
@@ -165,13 +145,7 @@ def _batch_rows(name: str, factors: datasets.Factors) -> Iterator[Row]:
     recall = truth.recall(one.result)
     yield Row("Batch, per user", name, one.seconds, recall, peer, theirs.seconds, truth.recall(theirs.result))
     yield Row(
-        "Batch on two threads",
-        name,
-        two.seconds,
-        truth.recall(two.result),
-        "topdot, one thread",
-        one.seconds,
-        recall,
+        "Batch on two threads", name, two.seconds, truth.recall(two.result), "topdot, one thread", one.seconds, recall
     )
 
 
@@ -188,11 +162,5 @@ def pairs() -> Iterator[Row]:
         *ours, theirs = race(runners, repeats=3).values()
         for work, mine in zip(("`top_pairs`, top 1,000", "Top 1,000 pairs, imported"), ours, strict=True):
             yield Row(
-                work,
-                name,
-                mine.seconds,
-                pair_recall(mine.result, theirs.result),
-                "blocked BLAS",
-                theirs.seconds,
-                1,
+                work, name, mine.seconds, pair_recall(mine.result, theirs.result), "blocked BLAS", theirs.seconds, 1
             )

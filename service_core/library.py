@@ -8,14 +8,7 @@ from scipy.sparse import issparse
 from service_core.errors import InvalidInputError
 from service_core.exact.dense import batch_of
 from service_core.kernels.clock import NEVER, Deadline
-from service_core.kernels.convert import (
-    as_float32,
-    as_matrix,
-    as_sparse,
-    as_vector,
-    check_same_width,
-    is_vector,
-)
+from service_core.kernels.convert import as_float32, as_matrix, as_sparse, as_vector, check_same_width, is_vector
 from service_core.kernels.dense import Dense
 from service_core.kernels.found import Found
 from service_core.kernels.goal import DOT
@@ -82,9 +75,7 @@ class VectorIndex:
         if plain and type(k) is int and k > 0 and is_vector(query, self._set.width):
             return Hits._make(self._exact.one(query, k, self._goal))  # Checks would cost as much as this.
         queries, k = as_float32(query, "query"), _at_least(1, k, "k")
-        eligible = (
-            EVERYTHING if include is None else Eligible(Subset(self._rows(include, "include"), len(self)))
-        )
+        eligible = EVERYTHING if include is None else Eligible(Subset(self._rows(include, "include"), len(self)))
         if exclude is not None:
             eligible = eligible.without(self._rows(exclude, "exclude"))
         how = _method(method, samples, budget, seed, time_limit_ms)
@@ -94,9 +85,7 @@ class VectorIndex:
         vector = as_vector(queries, self._set.width, "query")
         return Hits._make(self._set.search(vector, None, k, self._goal, eligible, how))
 
-    def _search_each(
-        self, queries: np.ndarray, k: int, eligible: Eligible, how: Method, threads: int
-    ) -> Hits:
+    def _search_each(self, queries: np.ndarray, k: int, eligible: Eligible, how: Method, threads: int) -> Hits:
         allowed = eligible.allows(np.arange(len(self)))
         shape = len(queries), min(k, int(allowed.sum()))
         subset = None if eligible is EVERYTHING else Subset.of_mask(allowed)
@@ -141,9 +130,7 @@ def top_pairs(
     how = _method(method, samples, budget, seed, time_limit_ms)
     given = {"left": left} if right is None else {"left": left, "right": right}
     sparse = any(map(issparse, given.values()))
-    matrices = {
-        name: matrix if issparse(matrix) else as_matrix(matrix, name) for name, matrix in given.items()
-    }
+    matrices = {name: matrix if issparse(matrix) else as_matrix(matrix, name) for name, matrix in given.items()}
     check_same_width(**matrices)
     sets: list[Any]
     if sparse:
@@ -155,9 +142,7 @@ def top_pairs(
     return Pairs(*split_keys(found.keys), found.scores, found.exact, found.stats)
 
 
-def _method(
-    name: str, samples: int | None, budget: int | None, seed: int, time_limit_ms: float | None
-) -> Method:
+def _method(name: str, samples: int | None, budget: int | None, seed: int, time_limit_ms: float | None) -> Method:
     if time_limit_ms is not None and not time_limit_ms > 0:
         raise InvalidInputError(f"time_limit_ms must be above 0, not {time_limit_ms!r}.")
     samples = None if samples is None else _at_least(1, samples, "samples")

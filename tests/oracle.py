@@ -70,9 +70,7 @@ def check(found, truth, eligible, k, metric="dot", order="largest", exact=True):
     if exact and len(places):
         others = eligible.copy()
         others[places] = False
-        assert (
-            merit(expected, metric, order)[others] - doubt[others] <= merits[-1] + doubt[places[-1]]
-        ).all()
+        assert (merit(expected, metric, order)[others] - doubt[others] <= merits[-1] + doubt[places[-1]]).all()
 
 
 def ranking(scores, eligible, k):

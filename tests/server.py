@@ -18,9 +18,7 @@ START_SECONDS = 300  # The first start compiles the kernels.
 
 
 def topdot(*arguments, check=True, **options):
-    done = subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
-    )
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
     assert not check or done.returncode == 0, done.stderr
     return done
 
@@ -64,9 +62,7 @@ def serving(data_dir, *flags, env=None, command=COMMAND, cwd=None):
     arguments = [*command, "serve", "--port", "0", "--data-dir", str(data_dir), *map(str, flags)]
     with tempfile.NamedTemporaryFile("a") as output:
         log = Path(output.name)
-        process = subprocess.Popen(
-            arguments, stdout=output, stderr=output, env=os.environ | (env or {}), cwd=cwd
-        )
+        process = subprocess.Popen(arguments, stdout=output, stderr=output, env=os.environ | (env or {}), cwd=cwd)
 
         def address():
             assert process.poll() is None, log.read_text()

@@ -15,14 +15,7 @@ ITEMS = np.array([[1, 0], [0, 2], [3, 3]])
 
 
 def test_the_public_names():
-    assert service_core.__all__ == [
-        "Hits",
-        "InvalidInputError",
-        "Pairs",
-        "TopdotError",
-        "VectorIndex",
-        "top_pairs",
-    ]
+    assert service_core.__all__ == ["Hits", "InvalidInputError", "Pairs", "TopdotError", "VectorIndex", "top_pairs"]
 
 
 @pytest.mark.parametrize(
@@ -107,14 +100,7 @@ assert not {"app", "fastapi", "duckdb"} & set(sys.modules)
 @pytest.mark.parametrize("metric", ["dot", "cosine", "euclidean"])
 @pytest.mark.parametrize(
     "options",
-    [
-        {},
-        {"threads": 3},
-        {"k": 5000},
-        {"exclude": range(900)},
-        {"include": []},
-        {"method": "wedge", "samples": 500},
-    ],
+    [{}, {"threads": 3}, {"k": 5000}, {"exclude": range(900)}, {"include": []}, {"method": "wedge", "samples": 500}],
     ids=str,
 )
 def test_a_matrix_of_queries_gets_what_each_would_alone(metric, options):

@@ -52,9 +52,7 @@ def best_products(left, right, floor, within=False):
     for rows in np.array_split(np.argsort(-left_norms), len(left) // 200 + 1):
         others = np.flatnonzero(right_norms * left_norms[rows[0]] >= floor)
         scores = left[rows].astype(float) @ right[others].T.astype(float)
-        products += [
-            (scores[a, b], rows[a], others[b]) for a, b in zip(*np.nonzero(scores >= floor), strict=True)
-        ]
+        products += [(scores[a, b], rows[a], others[b]) for a, b in zip(*np.nonzero(scores >= floor), strict=True)]
     return sorted((each for each in products if not within or each[1] < each[2]), key=lambda each: -each[0])
 
 
@@ -82,9 +80,7 @@ def test_ratings_give_the_predictions_of_a_truncated_svd(server, datasets):
     publish(server, "ratings", "movies", path, "--rank", 16)
     with gzip.open(path, "rt") as lines:
         users, films, ratings, _ = zip(*(line.split("::") for line in lines), strict=True)
-    (user_ids, user_rows), (film_ids, film_rows) = (
-        np.unique(ids, return_inverse=True) for ids in (users, films)
-    )
+    (user_ids, user_rows), (film_ids, film_rows) = (np.unique(ids, return_inverse=True) for ids in (users, films))
     matrix = sp.csr_array((np.array(ratings, float), (user_rows, film_rows)))
     basis = svds(matrix, 16, rng=0)[2]
     tastes, rows = matrix @ basis.T, rows_by_id(film_ids)
@@ -118,21 +114,14 @@ def test_a_graph(server, datasets, name):
         )
         if path == "pairs":
             assert (scores[0], scores[-1]) == KNOWN[name]
-            sampled = server.ask(f"{name}/pairs", k=100, method="diamond", samples=10**6, budget=10**4)[
-                "results"
-            ]
+            sampled = server.ask(f"{name}/pairs", k=100, method="diamond", samples=10**6, budget=10**4)["results"]
             assert sampled[:10] == answer["results"][:10]
             assert sum(pair in answer["results"][:100] for pair in sampled) >= 95
 
     for node in [*range(0, len(ids), len(ids) // 30), hubs[0]]:
         counts = (adjacency[[node]] @ adjacency).toarray()[0].astype(float)
         eligible = (counts > 0) & (adjacency[[node]].toarray()[0] == 0) & (np.arange(len(ids)) != node)
-        check(
-            found(server.ask(f"{name}/links", node=int(ids[node])), id=rows),
-            (counts, 0 * counts),
-            eligible,
-            10,
-        )
+        check(found(server.ask(f"{name}/links", node=int(ids[node])), id=rows), (counts, 0 * counts), eligible, 10)
 
 
 @pytest.mark.parametrize("score", ["common_neighbors", "adamic_adar", "resource_allocation", "jaccard"])
@@ -141,9 +130,7 @@ def test_link_scores_equal_networkx(server, datasets, tmp_path, score):
     ids, adjacency = public.graph(datasets, "GitHub")
     graph = nx.from_scipy_sparse_array(adjacency)
     scorer = {
-        "common_neighbors": lambda graph, pairs: (
-            (a, b, len(nx.common_neighbors(graph, a, b))) for a, b in pairs
-        ),
+        "common_neighbors": lambda graph, pairs: ((a, b, len(nx.common_neighbors(graph, a, b))) for a, b in pairs),
         "adamic_adar": nx.adamic_adar_index,
         "resource_allocation": nx.resource_allocation_index,
         "jaccard": nx.jaccard_coefficient,
@@ -161,9 +148,7 @@ def test_link_scores_equal_networkx(server, datasets, tmp_path, score):
     publish(server, "graph", "part", tmp_path / "part.txt")
     scores, rows = link_scores(part, score), rows_by_id(range(2500))
     answer = server.ask("part/links/top", k=500, score=score)
-    check(
-        found(answer, left=rows, right=rows), (scores, 1e-12 * scores), np.triu((scores > 0) & ~part, 1), 500
-    )
+    check(found(answer, left=rows, right=rows), (scores, 1e-12 * scores), np.triu((scores > 0) & ~part, 1), 500)
 
 
 @pytest.mark.parametrize("order", ["largest", "magnitude"])
@@ -171,9 +156,7 @@ def test_link_scores_equal_networkx(server, datasets, tmp_path, score):
 def test_a_signed_matrix(server, datasets, file, order):
     path = datasets / "matrices" / file
     publish(server, "sparse", file, "--left", path)
-    matrix = sp.csr_array(
-        sp.load_npz(path) if file.endswith("npz") else scipy.io.mmread(path, spmatrix=False)
-    )
+    matrix = sp.csr_array(sp.load_npz(path) if file.endswith("npz") else scipy.io.mmread(path, spmatrix=False))
     matrix = matrix.astype(np.float32).astype(float)
     product = sp.triu(matrix @ matrix.T, 1, "csr")
     rows, rank = rows_by_id(range(matrix.shape[0])), np.abs if order == "magnitude" else np.asarray
@@ -208,9 +191,7 @@ def same_up_to_ties(results, ids, scores, tolerance=1e-4):
 def test_answers_equal_implicits(server, trained):
     name, model, seen = trained
     rows = np.random.default_rng(0).choice(seen.shape[0], 1000, replace=False)
-    answers = server.ask(f"{name}/recommend/batch", queries=[{"user": row} for row in rows.tolist()])[
-        "answers"
-    ]
+    answers = server.ask(f"{name}/recommend/batch", queries=[{"user": row} for row in rows.tolist()])["answers"]
     for answer, *theirs in zip(answers, *model.recommend(rows, seen[rows]), strict=True):
         same_up_to_ties(answer["results"], *theirs)
     for row, ids, scores in zip(rows.tolist(), *model.similar_items(rows, N=11), strict=True):
@@ -227,8 +208,7 @@ def test_fold_in_and_explanations_equal_implicits(server, trained):
         events = seen[[user]]
         events.data = rng.integers(1, 4, events.nnz).astype(np.float32)
         history = [
-            {"id": int(item), "weight": float(weight)}
-            for item, weight in zip(events.indices, events.data, strict=True)
+            {"id": int(item), "weight": float(weight)} for item, weight in zip(events.indices, events.data, strict=True)
         ]
         results = server.ask("als/recommend", history=history, explain=True, k=5)["results"]
         scores = model.item_factors @ model.recalculate_user(0, events)

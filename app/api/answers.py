@@ -61,6 +61,13 @@ class Pair(Described):
     explanation: Explanation | None = None
 
 
+class Guarantee(Described):
+    applies: bool
+    """Whether a proven bound on the samples needed holds for this method and data."""
+    met: bool
+    samples_needed: int | None = None
+
+
 class Stats(Described):
     search_ms: float
     scored: int
@@ -74,6 +81,8 @@ class Stats(Described):
     """The sampler's total weight."""
     closure_rate: float | None = None
     """The share of samples that closed into a diamond."""
+    guarantee: Guarantee | None = None
+    """Present when the number of samples was chosen automatically."""
     unvoted: int | None = None
     """Candidates added in row order because fewer than k got a vote."""
 

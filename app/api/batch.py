@@ -21,9 +21,7 @@ class BatchQuery(Strict):
     """Each is checked alone, so a bad one does not fail the rest."""
 
 
-def answer_batch(
-    snapshot: Snapshot, batch: BatchQuery, deadline: Deadline, settings: Settings
-) -> dict[str, Any]:
+def answer_batch(snapshot: Snapshot, batch: BatchQuery, deadline: Deadline, settings: Settings) -> dict[str, Any]:
     """Return one answer or one error for each query, in order."""
     assert isinstance(snapshot.model, FactorsModel)
     parsed = [_parse(query, settings) for query in batch.queries]
@@ -39,16 +37,10 @@ def answer_batch(
             return {"error": problem(query)}
         outcome = next(outcomes)
         return (
-            entry(outcome)
-            if isinstance(outcome, TopdotError)
-            else envelope(snapshot, query.method, outcome, seconds)
+            entry(outcome) if isinstance(outcome, TopdotError) else envelope(snapshot, query.method, outcome, seconds)
         )
 
-    return {
-        "model": snapshot.name,
-        "version": snapshot.version,
-        "answers": [entry(query) for query in parsed],
-    }
+    return {"model": snapshot.name, "version": snapshot.version, "answers": [entry(query) for query in parsed]}
 
 
 def _parse(value: Any, settings: Settings) -> RecommendQuery | TopdotError:

@@ -15,5 +15,10 @@ def example_requests(model: Model) -> dict[str, dict[str, Any]]:
         return {"similar": {"item": model.lefts.ids.name(0), "k": 3}, "pairs": {"k": 3}}
     item = {"item": model.items.ids.name(0), "k": 3}
     user = {"user": model.users.ids.name(0), "k": 3} if model.users else {"history": [item["item"]], "k": 3}
-    requests = {"recommend": user, "recommend/batch": {"queries": [user]}, "similar": item, "pairs": {"k": 3}}
+    requests: dict[str, Any] = {
+        "recommend": user,
+        "recommend/batch": {"queries": [user]},
+        "similar": item,
+        "pairs": {"k": 3},
+    }
     return requests | ({"audience": item} if model.users else {})

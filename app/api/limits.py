@@ -26,12 +26,7 @@ def check_query(query: Query, settings: Settings) -> None:
         require(settings, "max_ids", f"The length of {field}", len(getattr(query, field) or ()))
 
 
-_NUMBERS = {
-    "offset": "max_offset",
-    "samples": "max_samples",
-    "budget": "max_budget",
-    "time_limit_ms": "max_time_ms",
-}
+_NUMBERS = {"offset": "max_offset", "samples": "max_samples", "budget": "max_budget", "time_limit_ms": "max_time_ms"}
 _ID_LISTS = {"exclude", "include", "history"}
 
 

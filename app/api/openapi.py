@@ -10,7 +10,7 @@ from pydantic.json_schema import models_json_schema
 
 from app.api.examples import example_requests
 from app.api.problems import MEDIA_TYPE, Problem
-from app.api.queries import PREFIX, ROUTES, QueryRoute
+from app.api.routes import PREFIX, ROUTES, QueryRoute
 from service_core.store import Snapshot
 
 REFERENCE = "#/components/schemas/{model}"
@@ -30,9 +30,7 @@ def document(app: FastAPI, snapshots: Iterable[Snapshot]) -> dict[str, Any]:
     examples = {snapshot.name: example_requests(snapshot.model) for snapshot in snapshots}
     paths: dict[str, Any] = {}
     for path, route in ROUTES.items():
-        name, body = next(
-            ((name, bodies[path]) for name, bodies in examples.items() if path in bodies), (None, {})
-        )
+        name, body = next(((name, bodies[path]) for name, bodies in examples.items() if path in bodies), (None, {}))
         request, answer = (references[each, "validation"] for each in (route.query, route.answer))
         operations = paths[f"{PREFIX}{{name}}/{path}"] = {}
         for method in route.methods:
@@ -44,10 +42,7 @@ def document(app: FastAPI, snapshots: Iterable[Snapshot]) -> dict[str, Any]:
                 operation["parameters"] += _scalar_parameters(schemas[route.query.__name__], body)
     spec["paths"] = paths | spec["paths"]
 
-    problem = {
-        "description": "An error",
-        "content": {MEDIA_TYPE: {"schema": references[Problem, "validation"]}},
-    }
+    problem = {"description": "An error", "content": {MEDIA_TYPE: {"schema": references[Problem, "validation"]}}}
     for operations in spec["paths"].values():
         for operation in operations.values():
             operation["responses"].pop("422", None)
@@ -62,9 +57,7 @@ def _operation(route: QueryRoute, method: str, model: str | None, answer: dict[s
         "summary": route.summary,
         "operationId": route.verb if method == "POST" else f"{route.verb}_by_get",
         "parameters": [name | ({"example": model} if model else {})],
-        "responses": {
-            "200": {"description": "The answer", "content": {"application/json": {"schema": answer}}}
-        },
+        "responses": {"200": {"description": "The answer", "content": {"application/json": {"schema": answer}}}},
     }
 
 
@@ -75,11 +68,6 @@ def _scalar_parameters(schema: dict[str, Any], example: dict[str, Any]) -> list[
         if field.get("default", 0) is None:
             del field["default"]
         if field.get("type") in SCALARS:
-            parameter = {
-                "name": name,
-                "in": "query",
-                "required": name in schema.get("required", ()),
-                "schema": field,
-            }
+            parameter = {"name": name, "in": "query", "required": name in schema.get("required", ()), "schema": field}
             parameters.append(parameter | ({"example": example[name]} if name in example else {}))
     return parameters

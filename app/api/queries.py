@@ -1,14 +1,14 @@
-"""The query routes under /v1/models/{name}.
+"""Serves the query routes.
 
-The framework's routing and parameter handling cost more than a typical search, so these routes are one
-table that a plain ASGI layer serves. openapi.py describes the same table.
+The framework's routing and parameter handling cost more than a typical search, so a plain ASGI layer
+serves the table in routes.py. openapi.py describes the same table.
 """
 
 import asyncio
 import logging
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import parse_qsl
 
 from pydantic import ValidationError
@@ -16,52 +16,18 @@ from pydantic_core import to_json
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from app.api.answers import BatchAnswer, Hit, Pair, QueryAnswer, envelope
+from app.api.answers import envelope
 from app.api.batch import BatchQuery, answer_batch
 from app.api.limits import check_query, read_body, require
 from app.api.problems import INTERNAL, HttpError, invalid, problem_response
+from app.api.routes import PREFIX, ROUTES, QueryRoute, check_kind
 from app.lanes import Lane
 from app.service import Service
 from service_core.errors import InvalidInputError, TopdotError
 from service_core.kernels.clock import Deadline
-from service_core.models import queries
 from service_core.models.ids import quoted
-from service_core.store import Snapshot
-
-PREFIX = "/v1/models/"
 
 log = logging.getLogger("topdot")
-
-
-class QueryRoute(NamedTuple):
-    verb: str  # the method of a model that answers it
-    query: type[queries.Strict]
-    answer: Any
-    summary: str
-    methods: tuple[str, ...] = ("POST", "GET")
-
-
-Hits, Pairs = QueryAnswer[Hit], QueryAnswer[Pair]
-
-ROUTES = {
-    "recommend": QueryRoute("recommend", queries.RecommendQuery, Hits, "A user's best items"),
-    "recommend/batch": QueryRoute(
-        "recommend_many", BatchQuery, BatchAnswer, "Many users' best items", ("POST",)
-    ),
-    "similar": QueryRoute("similar", queries.SimilarQuery, Hits, "The most similar items, users or rows"),
-    "audience": QueryRoute("audience", queries.AudienceQuery, Hits, "The users who would like an item most"),
-    "pairs": QueryRoute("pairs", queries.PairsQuery, Pairs, "The best pairs of the whole model"),
-    "links": QueryRoute("links", queries.LinksQuery, Hits, "A node's likeliest missing links"),
-    "links/top": QueryRoute("top_links", queries.TopLinksQuery, Pairs, "The graph's likeliest missing links"),
-}
-
-
-def check_kind(snapshot: Snapshot, route: QueryRoute) -> None:
-    """Refuse a question that this kind of model cannot answer."""
-    if not hasattr(snapshot.model, route.verb):
-        offered = ", ".join(f"/{path}" for path, each in ROUTES.items() if hasattr(snapshot.model, each.verb))
-        message = f"{snapshot.name!r} is a {snapshot.model.kind} model, which answers {offered}."
-        raise InvalidInputError(message, "wrong_model_kind")
 
 
 class QueryLayer:
@@ -99,11 +65,7 @@ class QueryLayer:
         posted = scope["method"] == "POST"
         if posted and scope["query_string"]:
             raise InvalidInputError("A POST takes its fields in the JSON body, not in the URL.")
-        text = (
-            await read_body(scope, receive, self._settings.max_body_bytes)
-            if posted
-            else scope["query_string"]
-        )
+        text = await read_body(scope, receive, self._settings.max_body_bytes) if posted else scope["query_string"]
         query = _parse(route, text, posted)
         if isinstance(query, BatchQuery):
             require(self._settings, "max_batch", "The number of queries", len(query.queries))

@@ -35,12 +35,8 @@ def _file_lines(file: dict[str, Any]) -> Iterator[str]:
     for key in ("columns", "attributes"):
         if file.get(key):
             yield "  " + ", ".join(f"{name}: {meaning}" for name, meaning in file[key].items())
-    rows = [
-        [printable(cell) for cell in row] for row in [file.get("header"), *file.get("first_rows", [])] if row
-    ]
-    widths = [
-        max(cell_len(row[n]) for row in rows if n < len(row)) for n in range(max(map(len, rows), default=0))
-    ]
+    rows = [[printable(cell) for cell in row] for row in [file.get("header"), *file.get("first_rows", [])] if row]
+    widths = [max(cell_len(row[n]) for row in rows if n < len(row)) for n in range(max(map(len, rows), default=0))]
     for row in rows:
         padded = (cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=False))
         yield ("    " + " | ".join(padded)).rstrip()

@@ -35,9 +35,7 @@ def list_models(context: typer.Context, data_dir: OwnDataDir = None) -> None:
             out.print(f"{name}  {error}")
             continue
         sizes = ", ".join(f"{count:,} {noun.replace('_', ' ')}" for noun, count in facts["sizes"].items())
-        out.print(
-            f"{name}  {facts['kind']}  version {facts['version']} of {', '.join(store.versions(name))}  {sizes}"
-        )
+        out.print(f"{name}  {facts['kind']}  version {facts['version']} of {', '.join(store.versions(name))}  {sizes}")
     if not store.names():
         out.print(f"No models in {store.folder}. Add one with `topdot import`.")
 

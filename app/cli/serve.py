@@ -67,9 +67,7 @@ def serve(
         uvicorn.supervisors.Multiprocess(config, sockets=[listener]).run()
 
 
-def _sources(
-    items: Path | None, users: Path | None, graph: Path | None, models: Path | None
-) -> dict[str, Source]:
+def _sources(items: Path | None, users: Path | None, graph: Path | None, models: Path | None) -> dict[str, Source]:
     if users and not items:
         raise InvalidInputError("--users needs --items.")
     flagged: dict[str, Source] = {}
@@ -79,25 +77,19 @@ def _sources(
         flagged["graph"] = GraphSource(file=graph)
     listed = load_models_file(models) if models else {}
     if twice := listed.keys() & flagged.keys():
-        raise InvalidInputError(
-            f"A flag and the models file both define {twice.pop()!r}. Rename it in the file."
-        )
+        raise InvalidInputError(f"A flag and the models file both define {twice.pop()!r}. Rename it in the file.")
     return listed | flagged
 
 
 def _bind(host: str, port: int) -> socket.socket:
     """Claim the address before a long import can be wasted. Listening begins once the service is ready."""
-    listener = socket.socket(
-        socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP
-    )
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     try:
         listener.bind((host, port))
     except OSError as error:
         listener.close()
-        raise InvalidInputError(
-            f"Cannot listen on {host}:{port}: {error.strerror}. Change --host or --port."
-        ) from None
+        raise InvalidInputError(f"Cannot listen on {host}:{port}: {error.strerror}. Change --host or --port.") from None
     return listener
 
 
@@ -105,9 +97,7 @@ def _publish_demo(store: Store) -> None:
     for name, generate in demo_models.MODELS.items():
         stored = store.fingerprint(name)
         if stored is not None and not stored.startswith("demo "):
-            raise InvalidInputError(
-                f"The data folder has its own model {name!r}. Give the demo another --data-dir."
-            )
+            raise InvalidInputError(f"The data folder has its own model {name!r}. Give the demo another --data-dir.")
         if stored != demo_models.FINGERPRINT:
             store.publish(name, generate(), demo_models.FINGERPRINT)
 

@@ -13,12 +13,10 @@ from service_core.exact.probe import Probe, Query, worth_needed
 from service_core.kernels import simd
 from service_core.kernels.dense import Dense, announce, score
 from service_core.kernels.goal import Goal, merit_of
-from service_core.kernels.jit import inline
+from service_core.kernels.jit import f32, inline, u64
 from service_core.kernels.simd import LANES
 from service_core.kernels.sparse import contains
 from service_core.kernels.topk import Best, offer, pair_key, would_enter
-
-f32, u64 = np.float32, np.uint64
 
 CAPACITY = 96
 """The most blocks in a batch; their worths stay in the first-level cache."""
@@ -44,14 +42,12 @@ class Codes(NamedTuple):
 
     head: np.ndarray
     rest: np.ndarray
-    step: np.float32
-    tail: np.float32
+    step: float
+    tail: float
 
 
 @inline
-def decode(
-    index: BlockIndex, probe: Probe, codes: Codes, batch: Blocks, size: int, floor: np.float32
-) -> tuple[int, int]:
+def decode(index: BlockIndex, probe: Probe, codes: Codes, batch: Blocks, size: int, floor: float) -> tuple[int, int]:
     """Keep the blocks with a lane that can reach `floor`. Return their number, and the pairs read."""
     places = index.rows.size
     rest = index.rests.size // (2 * places)
@@ -62,9 +58,7 @@ def decode(
         _announce_lanes(index, layout.ALONG * places + coming * LANES)
         simd.prefetch(index.decoding, 2 * coming)
         place = block * LANES
-        worth = simd.load(index.lanes, layout.ALONG * places + place) * (
-            batch.cosines[u64(at)] * probe.dot_weight
-        )
+        worth = simd.load(index.lanes, layout.ALONG * places + place) * (batch.cosines[u64(at)] * probe.dot_weight)
         worth = worth + index.decoding[u64(block), layout.ERROR] * probe.dot_weight
         if probe.offset_weight != 0:
             _announce_lanes(index, offsets + coming * LANES)
@@ -82,23 +76,14 @@ def decode(
     for at in range(size):
         block, coming = batch.numbers[u64(at)], batch.numbers[u64(min(at + 1, size - 1))]
         dots = simd.code_dots(index.rests, block, codes.rest, rest, coming)
-        worth = simd.load(batch.worths, at * LANES) + dots * (
-            index.decoding[u64(block), layout.SCALE] * codes.step
-        )
+        worth = simd.load(batch.worths, at * LANES) + dots * (index.decoding[u64(block), layout.SCALE] * codes.step)
         kept += _keep(batch, kept, block, batch.masks[u64(at)] & simd.at_least(worth, floor), worth)
     return kept, read
 
 
 @inline
 def rescore(
-    index: BlockIndex,
-    right: Dense,
-    goal: Goal,
-    query: Query,
-    probe: Probe,
-    batch: Blocks,
-    size: int,
-    best: Best,
+    index: BlockIndex, right: Dense, goal: Goal, query: Query, probe: Probe, batch: Blocks, size: int, best: Best
 ) -> int:
     """Offer the rows that `decode` kept, and return how many were scored.
 
@@ -151,17 +136,15 @@ def _keep(batch: Blocks, at: int, block: int, mask: int, worth: simd.Lanes) -> b
 
 
 @inline
-def _reaching(batch: Blocks, size: int, cut: np.float32) -> int:
+def _reaching(batch: Blocks, size: int, cut: float) -> int:
     count = 0
     for at in range(size):
-        count += simd.bit_count(
-            batch.masks[u64(at)] & simd.at_least(simd.load(batch.worths, at * LANES), cut)
-        )
+        count += simd.bit_count(batch.masks[u64(at)] & simd.at_least(simd.load(batch.worths, at * LANES), cut))
     return count
 
 
 @inline
-def _cut(batch: Blocks, size: int, wanted: int, floor: np.float32) -> np.float32:
+def _cut(batch: Blocks, size: int, wanted: int, floor: float) -> float:
     """Return a worth, `floor` or more, that at least `wanted` lanes reach if that many reach `floor`."""
     if _reaching(batch, size, floor) <= 2 * wanted:
         return floor
@@ -178,7 +161,7 @@ def _cut(batch: Blocks, size: int, wanted: int, floor: np.float32) -> np.float32
 
 
 @inline
-def _take(index: BlockIndex, batch: Blocks, size: int, cut: np.float32) -> int:
+def _take(index: BlockIndex, batch: Blocks, size: int, cut: float) -> int:
     """Move the lanes that reach `cut` from the masks to the candidates, and return their number."""
     count = 0
     for at in range(size):

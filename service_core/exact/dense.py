@@ -15,7 +15,7 @@ from service_core.kernels.clock import NEVER, Deadline, passed
 from service_core.kernels.dense import LOOK_AHEAD, Dense, announce, bias_of, dot, score, score_keys
 from service_core.kernels.found import Found, outcome
 from service_core.kernels.goal import COSINE, EUCLIDEAN, SLACK, Goal, merit_of
-from service_core.kernels.jit import F32, F64, I32, I64, NO_I32, U32, OutF32, OutF64, OutI64, OutU32, entry
+from service_core.kernels.jit import F32, F64, I32, I64, NO_I32, U32, OutF32, OutF64, OutI64, OutU32, entry, i64
 from service_core.kernels.simd import LANES
 from service_core.kernels.sparse import NO_LISTS, Lists, span
 from service_core.kernels.topk import Best, clear, finish, new_best, offer, pair_key, would_enter
@@ -42,9 +42,7 @@ class BatchFound(NamedTuple):
     def each(self, batch: Batch, goal: Goal) -> list[Found]:
         scores, keys = self.best
         facts = zip(batch.start[:-1].tolist(), *(array.tolist() for array in self[1:]), strict=True)
-        return [
-            outcome(keys[at : at + size], scores[at : at + size], goal, *cost) for at, size, *cost in facts
-        ]
+        return [outcome(keys[at : at + size], scores[at : at + size], goal, *cost) for at, size, *cost in facts]
 
 
 def batch_of(
@@ -55,9 +53,7 @@ def batch_of(
 ) -> Batch:
     """Return the batch that asks for `sizes[i]` results, at least one, for each float32 vector."""
     lists = Lists(np.cumsum([0, *map(len, excluded)]), np.concatenate(excluded)) if excluded else NO_LISTS
-    return Batch(
-        Dense(vectors, np.array(biases, np.float32)), lists, np.cumsum(np.r_[0, sizes], dtype=np.int64)
-    )
+    return Batch(Dense(vectors, np.array(biases, np.float32)), lists, np.cumsum(np.r_[0, sizes], dtype=np.int64))
 
 
 class _Visits(NamedTuple):
@@ -119,19 +115,9 @@ class DenseSearch:
         """Return what `one` would for each query of a batch."""
         count = len(batch.start) - 1
         found = BatchFound(
-            new_best(int(batch.start[-1])),
-            np.empty(count, np.int64),
-            np.empty(count, np.int64),
-            np.empty(count),
+            new_best(int(batch.start[-1])), np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
         )
-        arguments = (
-            self.index,
-            self.side,
-            goal,
-            batch,
-            self.everything if masks is None else masks,
-            deadline.moment,
-        )
+        arguments = (self.index, self.side, goal, batch, self.everything if masks is None else masks, deadline.moment)
         order = self._by_likeness(batch.queries.vectors)
 
         def search(numbers: np.ndarray) -> None:
@@ -179,7 +165,7 @@ class DenseSearch:
     ) -> Found:
         scores, keys = best if taken == len(best.keys) else (best.merits[:taken], best.keys[:taken])
         if goal.magnitude or goal.metric == EUCLIDEAN:
-            score_keys(goal.metric, Dense(vector[None], np.float32([bias])), self.side, keys, scores)
+            score_keys(goal.metric, Dense(vector[None], np.array([bias], np.float32)), self.side, keys, scores)
         return outcome(keys, scores, goal, scored, bound)
 
     def _bounds(self, left: Dense, within: bool, goal: Goal) -> np.ndarray:
@@ -221,9 +207,7 @@ def _one(
 
 
 @entry
-def _among(
-    right: Dense, goal: Goal, vector: F32, bias: float, rows: I32, excluded: I32, best: Best
-) -> tuple[int, int]:
+def _among(right: Dense, goal: Goal, vector: F32, bias: float, rows: I32, excluded: I32, best: Best) -> tuple[int, int]:
     clear(best, goal.floor)
     scored, skip = 0, 0
     for at in range(rows.size):
@@ -234,7 +218,7 @@ def _among(
             scored += 1
             merit = merit_of(goal, score(goal.metric, vector, bias, right, rows[at]))
             if merit <= goal.ceiling:
-                offer(best, merit, np.int64(rows[at]))
+                offer(best, merit, i64(rows[at]))
     return finish(best), scored
 
 
@@ -261,9 +245,7 @@ def _many(
             False,
             batch.excluded.indices[span(batch.excluded, number)],
         )
-        found.scored[number], _, found.bounds[number] = scan(
-            index, right, goal, query, masks, moment, scratch, best
-        )
+        found.scored[number], _, found.bounds[number] = scan(index, right, goal, query, masks, moment, scratch, best)
         found.taken[number] = finish(best)
 
 
@@ -293,11 +275,7 @@ def _pairs(
         if within:  # From here on this row is nobody's partner, not even its own.
             masks[visits.places[row] // LANES] &= ~(1 << (visits.places[row] % LANES))
         query = Query(
-            left.vectors[row],
-            bias_of(left, row),
-            row,
-            within,
-            visits.excluded.indices[span(visits.excluded, row)],
+            left.vectors[row], bias_of(left, row), row, within, visits.excluded.indices[span(visits.excluded, row)]
         )
         cost = scan(index, right, goal, query, masks, moment, scratch, best)
         scored, bound = scored + cost.scored, max(bound, cost.bound)

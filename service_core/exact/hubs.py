@@ -14,12 +14,10 @@ from service_core.kernels.bitsets import BITS, WORDS
 from service_core.kernels.clock import Deadline, passed
 from service_core.kernels.found import Found, outcome
 from service_core.kernels.goal import Goal
-from service_core.kernels.jit import F64, I64, OutI64, entry, inline
+from service_core.kernels.jit import F64, I64, OutI64, entry, inline, u64
 from service_core.kernels.simd import bit_length, lowest_bit, prefetch
 from service_core.kernels.sparse import Lists, Sparse, length, listed
 from service_core.kernels.topk import Best, clear, finish, new_best, offer, pair_key, would_enter
-
-u32, u64 = np.uint32, np.uint64
 
 MOST_HUBS = 16 * BITS
 """The work grows with the square of the number of hubs; past this, inverted lists are faster."""
@@ -47,9 +45,7 @@ def top_of_hubs(matrix: Sparse, k: int, goal: Goal, excluded: Lists, deadline: D
     words = np.zeros((width + 1) * WORDS, np.int64)
     panel = words[-words.ctypes.data % 64 // 8 :]  # One cache line per column.
     best = new_best(min(k, len(lengths) ** 2))
-    taken, scored, bound = _search(
-        hubs, goal.floor, panel, np.empty(PLANES * WORDS, np.int64), deadline.moment, best
-    )
+    taken, scored, bound = _search(hubs, goal.floor, panel, np.empty(PLANES * WORDS, np.int64), deadline.moment, best)
     if taken < 0:
         return goal._replace(floor=float(best.merits[0]))
     return outcome(best.keys[:taken], best.merits[:taken], goal, scored, bound)
@@ -114,9 +110,7 @@ def _count(rows: Lists, row: int, panel: np.ndarray, planes: np.ndarray) -> int:
 
 
 @inline
-def _add_pair(
-    ones: object, panel: np.ndarray, columns: np.ndarray, at: int, stop: int
-) -> tuple[object, object]:
+def _add_pair(ones: object, panel: np.ndarray, columns: np.ndarray, at: int, stop: int) -> tuple[object, object]:
     one = bitsets.load(panel, columns[u64(at)]) if at < stop else bitsets.empty()
     other = bitsets.load(panel, columns[u64(at + 1)]) if at + 1 < stop else bitsets.empty()
     return bitsets.add(ones, one, other)

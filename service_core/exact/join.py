@@ -14,11 +14,9 @@ from service_core.kernels.clock import NEVER, Deadline, passed
 from service_core.kernels.convert import row_squares
 from service_core.kernels.found import Found, outcome
 from service_core.kernels.goal import DOT, SLACK, Goal, merit_of
-from service_core.kernels.jit import F64, I64, NO_F64, OutF32, OutF64, OutI32, OutU8, entry, inline, kernel
+from service_core.kernels.jit import F64, I64, NO_F64, OutF32, OutF64, OutI32, OutU8, entry, inline, kernel, u32, u64
 from service_core.kernels.sparse import NO_LISTS, Lists, Sparse, listed, score_keys, value_at
 from service_core.kernels.topk import Best, clear, finish, new_best, offer, pair_key, would_enter
-
-u32, u64 = np.uint32, np.uint64
 
 WIPE_RATIO = 16
 """Zeroing this many counters in a row costs as much as going back to one."""
@@ -75,9 +73,7 @@ def top_dot_products(
     one = _side(left, other, binary, weights)
     two = one if right is None else _side(right, left, binary, weights)
     size = max(len(one.order), len(two.order))
-    totals = _Totals(
-        np.zeros(size, np.int32), np.zeros(size), np.zeros(size, np.uint8), np.empty(size + 1, np.int32)
-    )
+    totals = _Totals(np.zeros(size, np.int32), np.zeros(size), np.zeros(size, np.uint8), np.empty(size + 1, np.int32))
     best = new_best(min(k, len(one.order) * len(two.order)))
     taken, scored, bound = _join(task, one, two, totals, deadline.moment, best)
     keys, scores = best.keys[:taken], best.merits[:taken]
@@ -98,15 +94,11 @@ def _side(own: Sparse, other: Sparse, binary: bool, weights: np.ndarray) -> _Sid
     if start[-1] != entries:
         start = np.r_[0, np.bincount(own.rows.indices, minlength=len(start) - 1).cumsum()]
     filled, ranks = np.zeros(len(start) - 1, np.int32), np.empty(entries, np.int32)
-    return _Side(
-        own.rows, order, bounds, norms, start, filled, ranks, np.empty(len(own.rows.values), np.float32)
-    )
+    return _Side(own.rows, order, bounds, norms, start, filled, ranks, np.empty(len(own.rows.values), np.float32))
 
 
 @entry
-def _join(
-    task: _Task, left: _Side, right: _Side, totals: _Totals, moment: F64, best: Best
-) -> tuple[int, int, float]:
+def _join(task: _Task, left: _Side, right: _Side, totals: _Totals, moment: F64, best: Best) -> tuple[int, int, float]:
     clear(best, task.goal.floor)
     lefts, rights, scored = 0, 0, 0
     while True:

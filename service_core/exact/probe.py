@@ -18,10 +18,8 @@ from service_core.exact.layout import BlockIndex
 from service_core.kernels import simd
 from service_core.kernels.dense import Dense, dot
 from service_core.kernels.goal import COSINE, EUCLIDEAN, SLACK, Goal
-from service_core.kernels.jit import inline
+from service_core.kernels.jit import f32, inline
 from service_core.kernels.simd import Lanes
-
-f32 = np.float32
 
 UNDERFLOW = 1e-30
 """Covers every value on the probe's scale that is too small for float32."""
@@ -48,8 +46,8 @@ class Probe(NamedTuple):
     doubt: float  # the float64 error that the shift can bring into a score
     margin: float  # the float32 error of a worth, beyond what summaries cover
     rounding: float  # and its share of the worth itself
-    dot_weight: np.float32
-    offset_weight: np.float32
+    dot_weight: float
+    offset_weight: float
     distance: bool
 
 
@@ -75,22 +73,12 @@ def probe_of(index: BlockIndex, right: Dense, goal: Goal, query: Query, sign: fl
     doubt = SLACK * (abs(shift) + abs(query.bias))
     margin = index.rounding * (1.0 if distance else abs(offset_weight)) + UNDERFLOW
     return Probe(
-        sign,
-        norm,
-        pull,
-        size,
-        shift,
-        doubt,
-        margin,
-        index.rounding,
-        f32(dot_weight),
-        f32(offset_weight),
-        distance,
+        sign, norm, pull, size, shift, doubt, margin, index.rounding, f32(dot_weight), f32(offset_weight), distance
     )
 
 
 @inline
-def worth_needed(probe: Probe, merit: float) -> np.float32:
+def worth_needed(probe: Probe, merit: float) -> float:
     """Return the worth below which a row cannot reach `merit`."""
     if merit == -math.inf or probe.size == 0:
         return f32(-4)
@@ -128,13 +116,8 @@ def bounds(probe: Probe, summaries: np.ndarray, at: int, stride: int, cosines: L
         length = probe.dot_weight / (-2 * weight)
         along = simd.minimum(high, simd.maximum(low, cosines * length))
         across = simd.minimum(across, sines * length)
-        return (along * cosines + across * sines) * probe.dot_weight + (
-            along * along + across * across
-        ) * weight
+        return (along * cosines + across * sines) * probe.dot_weight + (along * along + across * across) * weight
     worth = (simd.maximum(low * cosines, high * cosines) + across * sines) * probe.dot_weight
     if weight == 0 or probe.distance:
         return worth
-    return (
-        worth
-        + simd.load(summaries, at + (layout.BIAS_HIGH if weight > 0 else layout.BIAS_LOW) * stride) * weight
-    )
+    return worth + simd.load(summaries, at + (layout.BIAS_HIGH if weight > 0 else layout.BIAS_LOW) * stride) * weight

@@ -24,8 +24,11 @@ from service_core.kernels.jit import (
     OutI32,
     OutU8,
     entry,
+    i64,
     inline,
     kernel,
+    u32,
+    u64,
 )
 from service_core.kernels.simd import bit_length
 from service_core.kernels.sparse import (
@@ -35,15 +38,13 @@ from service_core.kernels.sparse import (
     contains,
     first_from,
     length,
-    span,
     normalised,
     score,
     score_keys,
+    span,
     value_at,
 )
 from service_core.kernels.topk import Best, clear, finish, new_best, offer, pair_key, would_enter
-
-u32, u64 = np.uint32, np.uint64
 
 LENGTH_CLASSES = 33
 """Lists are classed by the bit length of their size, which picks out the long ones without a sort."""
@@ -88,9 +89,7 @@ class RowSearch:
         """Return the k best rows that share a column with a row of `left`, or with None, of this set."""
         side, itself = (self.right, row) if left is None else (left, -1)
         best = new_best(min(k, len(self.right.squares)))
-        taken, scored = _one(
-            goal, side, self.right, weights, row, itself, excluded, allowed, self._totals(), best
-        )
+        taken, scored = _one(goal, side, self.right, weights, row, itself, excluded, allowed, self._totals(), best)
         found = self._found(side, goal, weights, best, taken, scored, -math.inf)
         np.bitwise_and(found.keys, 0xFFFFFFFF, out=found.keys)
         return found
@@ -102,16 +101,7 @@ class RowSearch:
         side = self.right if left is None else left
         best = new_best(min(k, len(side.squares) * len(self.right.squares)))
         cost = _pairs(
-            goal,
-            side,
-            self.right,
-            NO_F64,
-            left is None,
-            excluded,
-            NO_BOOLS,
-            self._totals(),
-            deadline.moment,
-            best,
+            goal, side, self.right, NO_F64, left is None, excluded, NO_BOOLS, self._totals(), deadline.moment, best
         )
         return self._found(side, goal, NO_F64, best, *cost)
 
@@ -212,9 +202,7 @@ def _search(
         for size_class in range(LENGTH_CLASSES):
             totals.class_squares[size_class] = 0.0
         for at in entries:
-            totals.class_squares[bit_length(length(columns, left.rows.indices[at]))] += (
-                value_at(left.rows, at) ** 2
-            )
+            totals.class_squares[bit_length(length(columns, left.rows.indices[at]))] += value_at(left.rows, at) ** 2
         boundary -= 1
         while boundary > 0 and totals.class_squares[boundary] < spare:
             spare -= totals.class_squares[boundary]
@@ -256,7 +244,7 @@ def _search(
         ):
             continue
         if partial:
-            merit = merit_of(goal, score(goal.metric, left, row, right, np.int64(other), weights))
+            merit = merit_of(goal, score(goal.metric, left, row, right, i64(other), weights))
         if merit <= goal.ceiling:
             offer(best, merit, key)
     return touched

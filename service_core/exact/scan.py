@@ -12,11 +12,9 @@ from service_core.kernels import simd
 from service_core.kernels.clock import passed
 from service_core.kernels.dense import Dense, dot
 from service_core.kernels.goal import Goal
-from service_core.kernels.jit import Matrix, OutI32, entry, inline, kernel
+from service_core.kernels.jit import Matrix, OutI32, entry, f32, inline, kernel, u64
 from service_core.kernels.simd import LANES, Lanes
 from service_core.kernels.topk import Best
-
-f32, u64 = np.float32, np.uint64
 
 LIKELY_SHARE = 0.3
 """A cluster's guess counts this share of the bound on its residuals."""
@@ -131,11 +129,7 @@ def _scan(
                 scored += rescore(index, right, goal, query, probe, batch, size, best)
                 floor = worth_needed(probe, best.merits[0])
             read, batches = read + pairs, batches + 1
-            if (
-                batches % BATCHES_PER_CLOCK_READ == 0
-                and passed(moment)
-                and _highest(clusters.bounds) >= floor
-            ):
+            if batches % BATCHES_PER_CLOCK_READ == 0 and passed(moment) and _highest(clusters.bounds) >= floor:
                 return Cost(scored, read, merit_possible(probe, _highest(clusters.bounds)))
     return Cost(scored, read, -math.inf)
 
@@ -184,9 +178,7 @@ def _survey(index: BlockIndex, probe: Probe, direction: np.ndarray, clusters: _C
         sines = sines_of(probe, cosines)
         simd.store(clusters.cosines, first, cosines)
         simd.store(clusters.sines, first, sines)
-        simd.store(
-            clusters.bounds, first, bounds(probe, index.clusters, first * FIELDS, LANES, cosines, sines)
-        )
+        simd.store(clusters.bounds, first, bounds(probe, index.clusters, first * FIELDS, LANES, cosines, sines))
         guesses = bounds(probe, index.clusters, first * FIELDS, LANES, cosines, sines * LIKELY_SHARE)
         simd.store(clusters.guesses, first, guesses)
     for padding in range(index.first_block.size - 1, clusters.bounds.size):
@@ -194,7 +186,7 @@ def _survey(index: BlockIndex, probe: Probe, direction: np.ndarray, clusters: _C
 
 
 @inline
-def _highest(values: np.ndarray) -> np.float32:
+def _highest(values: np.ndarray) -> float:
     tops = simd.load(values, 0)
     for first in range(LANES, values.size, LANES):
         tops = simd.maximum(tops, simd.load(values, first))
@@ -202,9 +194,7 @@ def _highest(values: np.ndarray) -> np.float32:
 
 
 @inline
-def _encode(
-    index: BlockIndex, probe: Probe, direction: np.ndarray, rotated: np.ndarray, pairs: np.ndarray
-) -> Codes:
+def _encode(index: BlockIndex, probe: Probe, direction: np.ndarray, rotated: np.ndarray, pairs: np.ndarray) -> Codes:
     width, limit = direction.size, f32(index.query_range)
     if index.rotation.size:
         for first in range(0, width, LANES):
@@ -219,10 +209,7 @@ def _encode(
         )
     tail = rotated[min(width, 2 * index.prefix) : width]
     return Codes(
-        pairs,
-        pairs[index.prefix :],
-        probe.dot_weight / limit,
-        probe.dot_weight * f32(math.sqrt(dot(tail, tail))),
+        pairs, pairs[index.prefix :], probe.dot_weight / limit, probe.dot_weight * f32(math.sqrt(dot(tail, tail)))
     )
 
 
@@ -232,8 +219,8 @@ def _fill(
     probe: Probe,
     clusters: _Clusters,
     place: _Place,
-    cut: np.float32,
-    floor: np.float32,
+    cut: float,
+    floor: float,
     masks: np.ndarray,
     batch: Blocks,
 ) -> tuple[_Place, int]:

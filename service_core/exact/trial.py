@@ -24,9 +24,7 @@ DOMINANT_SHARE = 0.3
 def build_index(side: Dense, metric: int = DOT, queries: np.ndarray | None = None) -> BlockIndex:
     """Index some vectors for a metric, in the layout that suits `queries`, or their own rows."""
     queries = side.vectors if queries is None else queries
-    sample = queries[
-        np.random.default_rng(0).integers(len(queries), size=min(len(queries), SURVEYED_QUERIES))
-    ]
+    sample = queries[np.random.default_rng(0).integers(len(queries), size=min(len(queries), SURVEYED_QUERIES))]
     norms = np.sqrt(squares_of(sample))
 
     def pairs_read(index: BlockIndex) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from service_core.errors import InvalidInputError
-from service_core.kernels.jit import F32, F64, I32, I64, NO_F32, NO_F64, NO_I32, OutF64, entry
+from service_core.kernels.jit import F32, F64, I32, I64, NO_F32, NO_F64, NO_I32, OutF64, entry, u32, u64
 from service_core.kernels.sparse import Lists, Sparse, length, value_at
 
 FLOAT32 = np.dtype(np.float32)
@@ -34,9 +34,7 @@ def as_matrix(values: Any, name: str, copy: bool = False) -> np.ndarray:
     """Return one vector a row, in float32."""
     matrix = as_float32(values, name, copy)
     if matrix.ndim != 2 or not matrix.size:
-        raise InvalidInputError(
-            f"{name} must be a matrix with one vector a row, not of shape {matrix.shape}."
-        )
+        raise InvalidInputError(f"{name} must be a matrix with one vector a row, not of shape {matrix.shape}.")
     if len(matrix) > MAX_ROWS or matrix.shape[1] > MAX_DIMENSIONS:
         raise InvalidInputError(f"{name} may have {MAX_ROWS:,} rows of {MAX_DIMENSIONS:,} values at most.")
     return matrix
@@ -65,9 +63,7 @@ def check_same_width(**matrices: Any) -> None:
     """Refuse matrices, given by name, whose rows differ in length."""
     if len({matrix.shape[-1] for matrix in matrices.values()}) > 1:
         widths = " but ".join(f"{name} has {matrix.shape[-1]}" for name, matrix in matrices.items())
-        raise InvalidInputError(
-            f"The numbers of columns differ: {widths}. Vectors are rows; transpose if need be."
-        )
+        raise InvalidInputError(f"The numbers of columns differ: {widths}. Vectors are rows; transpose if need be.")
 
 
 def as_sparse(matrix: Any, name: str, by_columns: bool = True) -> Sparse:
@@ -76,9 +72,7 @@ def as_sparse(matrix: Any, name: str, by_columns: bool = True) -> Sparse:
     Without `by_columns`, the column lists are left empty; a search for top dot products needs none.
     """
     if matrix.ndim != 2 or not 0 < min(matrix.shape) <= max(matrix.shape) <= MAX_ROWS:
-        raise InvalidInputError(
-            f"{name} must have from 1 to {MAX_ROWS:,} rows and columns, not {matrix.shape}."
-        )
+        raise InvalidInputError(f"{name} must have from 1 to {MAX_ROWS:,} rows and columns, not {matrix.shape}.")
     matrix = csr_array(matrix)
     rows = Lists(matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, np.int32))
     rising = _order_of(rows.start, rows.indices, matrix.shape[1])
@@ -87,9 +81,7 @@ def as_sparse(matrix: Any, name: str, by_columns: bool = True) -> Sparse:
     if not rising or not (matrix.data == 1).all():
         data = as_float32(matrix.data, name)
         if not rising or not data.all():
-            matrix = csr_array(
-                (matrix.data.astype(np.float64), rows.indices.copy(), rows.start), matrix.shape
-            )
+            matrix = csr_array((matrix.data.astype(np.float64), rows.indices.copy(), rows.start), matrix.shape)
             matrix.sum_duplicates()
             matrix.data = as_float32(matrix.data, name)
             matrix.eliminate_zeros()
@@ -135,13 +127,13 @@ def _squares(rows: Lists, weights: F64, squares: OutF64) -> None:
 @entry
 def _order_of(start: I64, indices: I32, width: int) -> int:
     """Return 1 if the indices of every row rise, 0 if not, and -1 if one is out of range."""
-    falls, highest = 0, np.uint32(0)
+    falls, highest = 0, u32(0)
     for at in range(indices.size):
-        highest = max(highest, np.uint32(indices[at]))
+        highest = max(highest, u32(indices[at]))
     if highest >= width:
         return -1
     for at in range(1, indices.size):
-        falls += indices[np.uint64(at)] <= indices[np.uint64(at - 1)]
+        falls += indices[u64(at)] <= indices[u64(at - 1)]
     # A fall is in order only where a new row begins.
     for row in range(start.size - 1):
         first = start[row]

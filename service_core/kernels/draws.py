@@ -4,19 +4,19 @@ A cumulative sum is a uint32: 31 bits of the share of its list so far, then the 
 numbers are a hash of a stream and a counter, so a draw depends on nothing but the seed and its position.
 """
 
+from typing import Any
+
 import numpy as np
 
-from service_core.kernels.jit import inline
+from service_core.kernels.jit import i64, inline, u64
 from service_core.kernels.sparse import first_from
-
-u64 = np.uint64
 
 FULL = 2**31 - 1
 """The share that the last entry of a list reaches."""
 
 
 @inline
-def bits(stream: int, counter: int) -> np.uint64:
+def bits(stream: int, counter: int) -> Any:
     """Return 64 random bits: the SplitMix64 generator of Steele, Lea and Flood."""
     state = u64(stream) + u64(counter + 1) * u64(0x9E3779B97F4A7C15)
     state = (state ^ (state >> u64(30))) * u64(0xBF58476D1CE4E5B9)
@@ -25,21 +25,21 @@ def bits(stream: int, counter: int) -> np.uint64:
 
 
 @inline
-def substream(stream: int, number: int) -> np.int64:
+def substream(stream: int, number: int) -> int:
     """Return a stream that is independent of its parent and its siblings."""
-    return np.int64(bits(stream, number))
+    return i64(bits(stream, number))
 
 
 @inline
-def uniform(stream: int, counter: int) -> np.float64:
+def uniform(stream: int, counter: int) -> float:
     """Return a number in [0, 1)."""
-    return np.int64(bits(stream, counter) >> u64(11)) * 2.0**-53
+    return i64(bits(stream, counter) >> u64(11)) * 2.0**-53
 
 
 @inline
-def below(stream: int, counter: int, limit: int) -> np.int64:
+def below(stream: int, counter: int, limit: int) -> int:
     """Return an integer in [0, limit), for a limit under 2^31."""
-    return np.int64(((bits(stream, counter) >> u64(31)) * u64(limit)) >> u64(33))
+    return i64(((bits(stream, counter) >> u64(31)) * u64(limit)) >> u64(33))
 
 
 @inline

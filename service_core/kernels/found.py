@@ -21,9 +21,7 @@ def outcome(keys: np.ndarray, scores: np.ndarray, goal: Goal, scored: int, bound
     """Wrap up an exact search. `bound` is the most merit of anything unexamined: -inf if it finished."""
     if bound == -math.inf:
         return Found(keys, scores, True, {"scored": scored})
-    return Found(
-        keys, scores, False, {"scored": scored, "bound": abs(bound) if goal.metric == EUCLIDEAN else bound}
-    )
+    return Found(keys, scores, False, {"scored": scored, "bound": abs(bound) if goal.metric == EUCLIDEAN else bound})
 
 
 def best_of(keys: np.ndarray, scores: np.ndarray, k: int, goal: Goal) -> tuple[np.ndarray, np.ndarray]:

@@ -47,6 +47,12 @@ OutF32 = Annotated[np.ndarray, types.float32[::1]]
 OutF64 = Annotated[np.ndarray, types.float64[::1]]
 OutTable = Annotated[np.ndarray, types.int32[:, ::1]]
 
+# Casts inside kernels. An unsigned index spares numba the test for a negative one.
+i64: Any = np.int64
+u32: Any = np.uint32
+u64: Any = np.uint64
+f32: Any = np.float32
+
 # Empty arrays stand for "absent", since a kernel has one signature.
 NO_I32, NO_I64, NO_U32 = np.empty(0, np.int32), np.empty(0, np.int64), np.empty(0, np.uint32)
 NO_F32, NO_F64, NO_BOOLS = np.empty(0, np.float32), np.empty(0, np.float64), np.empty(0, np.bool_)
@@ -128,9 +134,7 @@ def _fits(value: Any, kind: Any) -> bool:
     if isinstance(kind, types.BaseTuple):
         return type(value) is kind.instance_class and all(map(_fits, value, kind.types))
     if isinstance(kind, types.Array):
-        usable = (
-            value.flags.c_contiguous and value.flags.aligned and (value.flags.writeable or not kind.mutable)
-        )
+        usable = value.flags.c_contiguous and value.flags.aligned and (value.flags.writeable or not kind.mutable)
         return usable and value.ndim == kind.ndim and value.dtype == kind.dtype.name
     return isinstance(kind, types.Float) or not isinstance(value, float | np.floating)
 

@@ -76,9 +76,7 @@ def _lanewise(operation: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def lanewise(_context: Any, one: Any, other: Any) -> Any:
         kinds = tuple(lanes if kind == lanes else types.float32 for kind in (one, other))
-        return emitter(
-            lanes, kinds, lambda builder, *both: operation(builder, *(_widened(builder, x) for x in both))
-        )
+        return emitter(lanes, kinds, lambda builder, *both: operation(builder, *(_widened(builder, x) for x in both)))
 
     return lanewise
 
@@ -109,9 +107,7 @@ def filled(_context: Any, value: Any) -> Any:
 @intrinsic
 def sqrt(_context: Any, values: Any) -> Any:
     def emit(builder: Any, values: Any) -> Any:
-        root = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(FLOATS, [FLOATS]), "llvm.sqrt.v32f32"
-        )
+        root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(FLOATS, [FLOATS]), "llvm.sqrt.v32f32")
         return builder.call(root, [values])
 
     return emitter(lanes, (lanes,), emit)
@@ -123,9 +119,7 @@ def highest(_context: Any, values: Any) -> Any:
 
     def emit(builder: Any, values: Any) -> Any:
         while (half := values.type.count // 2) > 0:
-            values = _higher(
-                builder, pick(builder, values, range(half)), pick(builder, values, range(half, 2 * half))
-            )
+            values = _higher(builder, pick(builder, values, range(half)), pick(builder, values, range(half, 2 * half)))
         return builder.extract_element(values, INT(0))
 
     return emitter(types.float32, (lanes,), emit)
@@ -152,9 +146,7 @@ def at_least(_context: Any, values: Any, floor: Any) -> Any:
     """Return a bit mask of the lanes that reach `floor`."""
 
     def emit(builder: Any, values: Any, floor: Any) -> Any:
-        return builder.zext(
-            builder.bitcast(builder.fcmp_ordered(">=", values, _splat(builder, floor)), INT), LONG
-        )
+        return builder.zext(builder.bitcast(builder.fcmp_ordered(">=", values, _splat(builder, floor)), INT), LONG)
 
     return emitter(types.int64, (lanes, types.float32), emit)
 
@@ -171,9 +163,7 @@ def code_dots(_context: Any, codes: Any, block: Any, query: Any, pairs: Any, com
     wide = ir.VectorType(INT, 2 * width)
 
     def emit(builder: Any, codes: Any, block: Any, query: Any, pairs: Any, coming: Any) -> Any:
-        offset, ahead = (
-            builder.mul(builder.mul(number, pairs), LONG(2 * LANES)) for number in (block, coming)
-        )
+        offset, ahead = (builder.mul(builder.mul(number, pairs), LONG(2 * LANES)) for number in (block, coming))
         totals = [cgutils.alloca_once_value(builder, ir.Constant(sums, None)) for _ in range(LANES // width)]
         with cgutils.for_range(builder, pairs) as loop:
             pair = _splat(builder, read(builder, query, loop.index, INT), width)
@@ -203,9 +193,7 @@ def store_pairs(_context: Any, query: Any, pair: Any, values: Any) -> Any:
     shorts = ir.VectorType(SHORT, LANES)
 
     def emit(builder: Any, data: Any, at: Any, values: Any) -> None:
-        nearest = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(FLOATS, [FLOATS]), "llvm.rint.v32f32"
-        )
+        nearest = cgutils.get_or_insert_function(builder.module, ir.FunctionType(FLOATS, [FLOATS]), "llvm.rint.v32f32")
         rounded = builder.fptosi(builder.call(nearest, [values]), shorts)
         builder.store(rounded, builder.bitcast(builder.gep(data, [at]), shorts.as_pointer()), align=1)
 

@@ -17,8 +17,10 @@ from service_core.kernels.jit import (
     OutF64,
     OutU8,
     entry,
+    i64,
     inline,
     kernel,
+    u64,
 )
 
 LOPSIDED = 16
@@ -64,12 +66,12 @@ def span(lists: Lists, row: int) -> slice:
 
 @inline
 def length(lists: Lists, row: int) -> int:
-    return lists.start[np.uint64(row + 1)] - lists.start[np.uint64(row)]
+    return lists.start[u64(row + 1)] - lists.start[u64(row)]
 
 
 @inline
 def value_at(lists: Lists, at: int) -> float:
-    return np.float64(lists.values[np.uint64(at)]) if lists.values.size else 1.0
+    return np.float64(lists.values[u64(at)]) if lists.values.size else 1.0
 
 
 @inline
@@ -79,15 +81,15 @@ def first_from(values: np.ndarray, first: int, stop: int, wanted: int) -> int:
     while size > 1:
         half = size >> 1
         # Arithmetic in place of a branch, which would be mispredicted half the time.
-        first += half & -np.int64(values[np.uint64(first + half - 1)] < wanted)  # type: ignore[assignment]
+        first += half & -i64(values[u64(first + half - 1)] < wanted)
         size -= half
-    return first + (size > 0 and values[np.uint64(first)] < wanted)
+    return first + (size > 0 and values[u64(first)] < wanted)
 
 
 @inline
 def contains(values: np.ndarray, first: int, stop: int, wanted: int) -> bool:
     at = first_from(values, first, stop, wanted)
-    return at < stop and values[np.uint64(at)] == wanted
+    return at < stop and values[u64(at)] == wanted
 
 
 @inline
@@ -123,12 +125,12 @@ def _dot(one: Lists, row: int, two: Lists, other: int, weights: np.ndarray) -> f
     lopsided = b_stop - b > LOPSIDED * (a_stop - a)
     total = 0.0
     while a < a_stop and b < b_stop:
-        column = one.indices[np.uint64(a)]
+        column = one.indices[u64(a)]
         if lopsided:
             b = first_from(two.indices, b, b_stop, column)
             if b == b_stop:
                 break
-        theirs = two.indices[np.uint64(b)]
+        theirs = two.indices[u64(b)]
         if column == theirs:
             weight = weights[column] if weights.size else 1.0
             total += value_at(one, a) * value_at(two, b) * weight

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service_core.kernels.jit import OutF64, OutI64, inline, kernel
+from service_core.kernels.jit import OutF64, OutI64, i64, inline, kernel
 
 VACANT = np.iinfo(np.int64).max
 """The key of a place that nothing has taken. It loses every tie."""
@@ -34,8 +34,8 @@ def split_keys(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def pair_key(left: int, right: int, unordered: bool) -> int:
     """Return a key that sorts by left row, then right. An unordered pair has its lower row on the left."""
     if unordered and right < left:
-        return (np.int64(right) << 32) | np.int64(left)  # type: ignore[return-value]
-    return (np.int64(left) << 32) | np.int64(right)  # type: ignore[return-value]
+        return (i64(right) << 32) | i64(left)
+    return (i64(left) << 32) | i64(right)
 
 
 @inline

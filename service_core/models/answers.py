@@ -29,9 +29,7 @@ def pair_answer(found: Found, left: Catalogue, right: Catalogue, with_attributes
     """Name the two sides of each pair."""
     lefts, rights = (rows.tolist() for rows in split_keys(found.keys))
     named = zip(left.ids.names(lefts), right.ids.names(rights), found.scores.tolist(), strict=True)
-    results: list[dict[str, Any]] = [
-        {"left": one, "right": other, "score": score} for one, other, score in named
-    ]
+    results: list[dict[str, Any]] = [{"left": one, "right": other, "score": score} for one, other, score in named]
     for field, side, rows in (("left_attributes", left, lefts), ("right_attributes", right, rights)):
         if with_attributes and side.attributes:
             for result, row in zip(results, rows, strict=True):
@@ -42,7 +40,5 @@ def pair_answer(found: Found, left: Catalogue, right: Catalogue, with_attributes
 def check_explained(parts: int) -> None:
     """Refuse explanations that would swamp an answer."""
     if parts > MAX_EXPLAINED:
-        message = (
-            f"These explanations would have {parts:,} parts, past the limit of {MAX_EXPLAINED:,}. Lower k."
-        )
+        message = f"These explanations would have {parts:,} parts, past the limit of {MAX_EXPLAINED:,}. Lower k."
         raise InvalidInputError(message, "limit_exceeded")

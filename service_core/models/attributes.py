@@ -28,11 +28,10 @@ class AttributeTable(NamedTuple):
 
 def attribute_table(data: AttributeData, count: int) -> AttributeTable:
     """Return the stored form of one attribute of `count` items."""
+    codes: np.ndarray
     if data.kind == "text":
         seen: dict[str, int] = {}
-        codes = np.fromiter(
-            (seen.setdefault(text, len(seen)) for text in data.values), np.int32, len(data.rows)
-        )
+        codes = np.fromiter((seen.setdefault(text, len(seen)) for text in data.values), np.int32, len(data.rows))
         texts, numbers = id_table(list(seen), len(seen)), NO_F64
     else:
         numbers, codes = np.unique(np.asarray(data.values, np.float64), return_inverse=True)

@@ -49,11 +49,7 @@ def factor_tables(data: FactorsData, progress: Progress) -> FactorTables:
         popular = np.argsort(-np.diff(by_item.start), kind="stable")
 
     def side(
-        noun: str,
-        vectors: np.ndarray,
-        ids: Sequence[str] | None,
-        bias: np.ndarray | None,
-        queries: np.ndarray | None,
+        noun: str, vectors: np.ndarray, ids: Sequence[str] | None, bias: np.ndarray | None, queries: np.ndarray | None
     ) -> tuple[IdTable, VectorTables]:
         biases = NO_F32 if bias is None else as_vector(bias, len(vectors), f"{noun} bias")
         built = VectorSet.of(Dense(vectors, biases, float(data.global_bias)), bias_column=int(noun == "user"))

@@ -56,9 +56,7 @@ class FactorsModel:
 
     def work(self, query: ListQuery) -> float:
         """Return about the most microseconds that an exact search for a plain list can take."""
-        about_users = isinstance(query, AudienceQuery) or (
-            isinstance(query, SimilarQuery) and query.item is None
-        )
+        about_users = isinstance(query, AudienceQuery) or (isinstance(query, SimilarQuery) and query.item is None)
         side = self.users.set if about_users and self.users else self.items.set
         folding = side.width**3 / FOLD_IN_RATE if isinstance(query, RecommendQuery) and query.history else 0
         return side.count * (side.width + 16) / SCAN_RATE + folding
@@ -80,9 +78,7 @@ class FactorsModel:
                 if self._is_plain(plan):
                     groups[plan.goal, plan.eligible.subset][number] = plan
                 else:
-                    answers[number] = self._answer(
-                        plan, self._search(plan, deadline.within(query.time_limit_ms))
-                    )
+                    answers[number] = self._answer(plan, self._search(plan, deadline.within(query.time_limit_ms)))
             except TopdotError as error:
                 answers[number] = error
         for (goal, subset), plans in groups.items():
@@ -139,9 +135,7 @@ class FactorsModel:
 
     def _need_users(self, subject: str) -> Side:
         if not self.users:
-            raise InvalidInputError(
-                f"{subject} needs users, and this model has none. Import it with --users."
-            )
+            raise InvalidInputError(f"{subject} needs users, and this model has none. Import it with --users.")
         return self.users
 
     def _plan(self, query: RecommendQuery) -> _Plan:
@@ -154,13 +148,7 @@ class FactorsModel:
 
     def _is_plain(self, plan: _Plan) -> bool:
         query, subset = plan.query, plan.eligible.subset
-        special = (
-            query.max_per
-            or query.diversity
-            or query.explain
-            or query.time_limit_ms
-            or query.method != "exact"
-        )
+        special = query.max_per or query.diversity or query.explain or query.time_limit_ms or query.method != "exact"
         shared = subset is None or (subset.lasting and not is_narrow(subset))
         return plan.taste is not None and shared and not special
 

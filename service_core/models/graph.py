@@ -18,13 +18,7 @@ from service_core.models.data import GraphData, Progress
 from service_core.models.ids import IdTable, id_table
 from service_core.models.methods import goal_of, method_of
 from service_core.models.queries import LinksQuery, PairsQuery, TopLinksQuery
-from service_core.models.sparse_set import (
-    ENTRIES_PER_MICROSECOND,
-    UNWEIGHTED,
-    SparseSet,
-    SparseTables,
-    Weights,
-)
+from service_core.models.sparse_set import ENTRIES_PER_MICROSECOND, UNWEIGHTED, SparseSet, SparseTables, Weights
 
 WEIGHTED_SCORES = ("adamic_adar", "resource_allocation")
 
@@ -72,8 +66,7 @@ class GraphModel:
         goal, weights = self._scoring(query)
         method = method_of(query, deadline)
         found = skip(
-            self._set.search(None, node, query.offset + query.k, goal, eligible, method, weights),
-            query.offset,
+            self._set.search(None, node, query.offset + query.k, goal, eligible, method, weights), query.offset
         )
         results = self.nodes.hits(found)
         if query.explain:
@@ -83,9 +76,7 @@ class GraphModel:
     def top_links(self, query: TopLinksQuery, deadline: Deadline = NEVER) -> Answer:
         """Return the likeliest missing edges of the whole graph."""
         goal, weights = self._scoring(query)
-        found = self._set.pairs(
-            None, query.offset + query.k, goal, method_of(query, deadline), self._edges, weights
-        )
+        found = self._set.pairs(None, query.offset + query.k, goal, method_of(query, deadline), self._edges, weights)
         found = skip(found, query.offset)
         answer = pair_answer(found, self.nodes, self.nodes)
         if query.explain:
@@ -118,8 +109,6 @@ class GraphModel:
     def _explain(self, results: list[dict[str, Any]], lefts: np.ndarray, rights: np.ndarray) -> None:
         parts = 0
         for result, left, right in zip(results, lefts.tolist(), rights.tolist(), strict=True):
-            common = np.intersect1d(
-                members(self._edges, left), members(self._edges, right), assume_unique=True
-            )
+            common = np.intersect1d(members(self._edges, left), members(self._edges, right), assume_unique=True)
             check_explained(parts := parts + len(common))
             result["explanation"] = {"common_neighbors": self.nodes.ids.names(common.tolist())}

@@ -9,6 +9,9 @@ import numpy as np
 from service_core.errors import NotFoundError
 from service_core.kernels.jit import NO_I32, NO_I64
 
+RECENT_NAMES = 1 << 16
+"""Decoding ten ids takes half as long as a search, so this many are kept decoded."""
+
 
 class IdTable(NamedTuple):
     """Id i is text[start[i]:start[i + 1]] in UTF-8. With no `start`, the ids are the row numbers."""
@@ -43,6 +46,7 @@ class Ids:
     def __init__(self, table: IdTable, noun: str) -> None:
         self.size, self.noun = table.size, noun
         self._numbered = not len(table.start)
+        self._recent: dict[int, str] = {}
         # Indexing a memoryview is several times faster than indexing an array.
         self._text, self._start, self._bucket_start, self._bucket_rows = (array.data for array in table[1:])
 
@@ -77,5 +81,11 @@ class Ids:
     def names(self, rows: Iterable[int]) -> list[str]:
         if self._numbered:
             return list(map(str, rows))
-        text, start = self._text, self._start
-        return [str(text[start[row] : start[row + 1]], "utf-8") for row in rows]
+        recent = self._recent
+        return [recent.get(row) or self._decode(row) for row in rows]
+
+    def _decode(self, row: int) -> str:
+        if len(self._recent) >= RECENT_NAMES:
+            self._recent.clear()
+        name = self._recent[row] = str(self._text[self._start[row] : self._start[row + 1]], "utf-8")
+        return name

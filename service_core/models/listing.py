@@ -33,23 +33,17 @@ class Lister:
         self.catalogue, self._directions = catalogue, directions
 
     def page(
-        self,
-        search: Search,
-        eligible: Eligible,
-        query: ListQuery,
-        goal: Goal,
-        deadline: Deadline,
-        notes: Notes,
+        self, search: Search, eligible: Eligible, query: ListQuery, goal: Goal, deadline: Deadline, notes: Notes
     ) -> Found:
         """Return results [offset, offset + k) of the ranking that the query describes."""
         stop = query.offset + query.k
+        if not (query.max_per or query.diversity):
+            return skip(search(stop, eligible), query.offset)
         # The ranking is re-ordered pool by pool, and pools depend on k alone, so pages do not overlap.
         pool = min(max(POOL_PER_RESULT * query.k, SMALLEST_POOL), query.k + MOST_SPARE)
         depth = -(-stop // pool) * pool if query.diversity else stop
         if query.max_per:
-            caps = {
-                attribute_named(self.catalogue.attributes, name): most for name, most in query.max_per.items()
-            }
+            caps = {attribute_named(self.catalogue.attributes, name): most for name, most in query.max_per.items()}
             found = self._capped(search, eligible, depth, caps, goal, deadline)
         else:
             found = search(depth, eligible)
@@ -69,13 +63,7 @@ class Lister:
         return Found(found.keys[order], found.scores[order], False, found.stats)
 
     def _capped(
-        self,
-        search: Search,
-        eligible: Eligible,
-        depth: int,
-        caps: dict[Attribute, int],
-        goal: Goal,
-        deadline: Deadline,
+        self, search: Search, eligible: Eligible, depth: int, caps: dict[Attribute, int], goal: Goal, deadline: Deadline
     ) -> Found:
         """Walk down the ranking, passing over items with a value that is used up.
 
@@ -103,9 +91,7 @@ class Lister:
                 found = found._replace(exact=False)
                 stats["bound"] = float(found.scores[-1])
                 break
-            mask = (
-                np.ones(self.catalogue.size, bool) if eligible.subset is None else eligible.subset.mask.copy()
-            )
+            mask = np.ones(self.catalogue.size, bool) if eligible.subset is None else eligible.subset.mask.copy()
             mask[rows] = False
             for (attribute, code), count in used.items():
                 if count == caps[attribute]:
@@ -114,9 +100,7 @@ class Lister:
         return Found(*best_of(np.array(rows, np.int64), np.array(scores), depth, goal), found.exact, stats)
 
 
-def _diversify(
-    merits: np.ndarray, directions: Any, diversity: float, count: int, deadline: Deadline
-) -> list[int]:
+def _diversify(merits: np.ndarray, directions: Any, diversity: float, count: int, deadline: Deadline) -> list[int]:
     """Return the first `count` picks by maximal marginal relevance (Carbonell and Goldstein, 1998).
 
     Merits are scaled to [0, 1] over the pool, so that `diversity` means the same for every model.
@@ -127,8 +111,6 @@ def _diversify(
         gains[picks[-1]] = -np.inf
         if not deadline.passed():  # Past it, the rest keep the likeness that they have.
             cosines = directions @ directions[[picks[-1]]].T
-            likeness = np.maximum(
-                likeness, (cosines if isinstance(cosines, np.ndarray) else cosines.toarray())[:, 0]
-            )
+            likeness = np.maximum(likeness, (cosines if isinstance(cosines, np.ndarray) else cosines.toarray())[:, 0])
         picks.append(int(np.argmax(gains - diversity * likeness)))
     return picks

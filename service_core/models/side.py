@@ -20,9 +20,7 @@ from service_core.models.vector_set import VectorSet
 class Side(Catalogue):
     """A catalogue whose members have vectors and seen lists."""
 
-    def __init__(
-        self, tables: FactorSide, noun: str, attributes: dict[str, AttributeTable] | None = None
-    ) -> None:
+    def __init__(self, tables: FactorSide, noun: str, attributes: dict[str, AttributeTable] | None = None) -> None:
         super().__init__(tables.ids, noun, attributes)
         self.set, self.seen_lists = VectorSet(tables.vectors), tables.seen
         self.has_seen = len(tables.seen.start) > 0

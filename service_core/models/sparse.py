@@ -54,10 +54,7 @@ class SparseModel:
     def sizes(self) -> dict[str, int]:
         sides = [self._left, self._right] if self._left else [self._right]
         rows = dict(zip(("left_rows", "right_rows"), (side.count for side in sides), strict=False))
-        return rows | {
-            "columns": self._right.width,
-            "entries": sum(len(side.matrix.rows.indices) for side in sides),
-        }
+        return rows | {"columns": self._right.width, "entries": sum(len(side.matrix.rows.indices) for side in sides)}
 
     def work(self, query: SimilarQuery) -> float:
         """Return about the most microseconds that an exact search for one row can take."""

@@ -85,7 +85,7 @@ class SparseSet:
         if method.name == "exact":
             allowed = NO_BOOLS if eligible.subset is None else eligible.subset.mask
             return self._rows.one(
-                left and left.matrix, row, k, goal, weights.values, eligible.excluded, allowed
+                left.matrix if left else None, row, k, goal, weights.values, eligible.excluded, allowed
             )
         method.require(WALK_METHODS if goal.metric in (DOT, COSINE) else (), "a list by this metric or score")
         other = left or self
@@ -95,9 +95,7 @@ class SparseSet:
             values = weights.values[columns].astype(np.float32)
         pairing = Pairing(dense_walks(values[None]), self.walks(goal.metric), columns)
         score = self._scorer(other, goal, weights)
-        candidates = Candidates(
-            eligible.allows, lambda rows: score(row << 32 | rows), lambda: [self._sharing(columns)]
-        )
+        candidates = Candidates(eligible.allows, lambda rows: score(row << 32 | rows), lambda: [self._sharing(columns)])
         return sample_rows(pairing, k, goal, method, candidates)
 
     def pairs(
@@ -112,18 +110,16 @@ class SparseSet:
         """Return the k best pairs of a `left` row and one of ours, or with None, of two of ours."""
         other = left or self
         if method.name == "exact" and goal.metric == DOT:
-            right = left and self.matrix
+            right = self.matrix if left else None
             return top_dot_products(other.matrix, right, k, goal, weights.values, excluded, method.deadline)
         if method.name == "exact":
-            return self._rows.pairs(left and left.matrix, k, goal, excluded, method.deadline)
+            return self._rows.pairs(left.matrix if left else None, k, goal, excluded, method.deadline)
         method.require(WALK_METHODS if goal.metric in (DOT, COSINE) else (), "pairs by this metric or score")
         walks = self.walks(goal.metric, weights)
         symmetric = left is None and _same(walks.rows, walks.columns)
         pairing = Pairing(other.walks(goal.metric, weights), walks, within=left is None, symmetric=symmetric)
         score = self._scorer(other, goal, weights)
-        candidates = Candidates(
-            pair_filter(excluded), score, lambda: self._pairs_in_order(left, method.deadline)
-        )
+        candidates = Candidates(pair_filter(excluded), score, lambda: self._pairs_in_order(left, method.deadline))
         return sample_pairs(pairing, k, goal, method, candidates)
 
     def _sharing(self, columns: np.ndarray) -> np.ndarray:
@@ -166,9 +162,7 @@ class SparseSet:
 
 
 def _scaled(lists: Lists, factors: np.ndarray) -> Lists:
-    return lists._replace(
-        values=(factors * lists.values if lists.values.size else factors).astype(np.float32)
-    )
+    return lists._replace(values=(factors * lists.values if lists.values.size else factors).astype(np.float32))
 
 
 def _same(one: Lists, other: Lists) -> bool:

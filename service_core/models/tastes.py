@@ -39,16 +39,10 @@ class Tastes:
                 raise InvalidInputError("`explain` splits a score over a history, and a `vector` has none.")
             return Taste(as_vector(query.vector, self._items.set.width, "`vector`"), no_bias)
         user = None if query.user is None else self._user_row(query.user, lenient=query.fallback is not None)
-        bias = (
-            self._users.set.bias(user)
-            if self._users and user is not None and self._tables.biased
-            else no_bias
-        )
+        bias = self._users.set.bias(user) if self._users and user is not None and self._tables.biased else no_bias
         if self._users and user is not None and not query.history:
             if query.explain and not self._users.has_seen:
-                raise InvalidInputError(
-                    "`explain` needs a history. Send one, or import the model with --seen."
-                )
+                raise InvalidInputError("`explain` needs a history. Send one, or import the model with --seen.")
             return Taste(self._users.set.vectors[user], bias, self._users.seen(user), user)
         events = self._known_events(query.history or [], notes)
         if not events:
@@ -67,9 +61,7 @@ class Tastes:
         fold_in = taste.fold_in or self._fold_in(*self._merged(taste.user, []))
         names = self._items.ids.names(taste.seen.tolist())
         explanations = []
-        for row, score, parts in zip(
-            found.keys, found.scores, fold_in.parts(items.vectors[found.keys]), strict=True
-        ):
+        for row, score, parts in zip(found.keys, found.scores, fold_in.parts(items.vectors[found.keys]), strict=True):
             named = {}
             if taste.bias is not None:
                 named = {
@@ -79,9 +71,7 @@ class Tastes:
                 }
             if taste.fold_in is None:  # A trained vector is near its history's fold-in, not equal to it.
                 named["residual"] = float(score - parts.sum() - sum(named.values()))
-            history = [
-                {"id": names[at], "score": float(parts[at])} for at in np.argsort(-parts, kind="stable")
-            ]
+            history = [{"id": names[at], "score": float(parts[at])} for at in np.argsort(-parts, kind="stable")]
             explanations.append({"history": history, **named})
         return explanations
 
@@ -91,8 +81,7 @@ class Tastes:
         if lenient:
             return None
         raise NotFoundError(
-            "This model has no users. Send a `vector` or a `history`, or import it with --users.",
-            "unknown_id",
+            "This model has no users. Send a `vector` or a `history`, or import it with --users.", "unknown_id"
         )
 
     def _known_events(self, history: list[str | Event], notes: Notes) -> list[tuple[int, float]]:

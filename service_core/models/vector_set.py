@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from service_core.exact.dense import Batch, BatchFound, DenseSearch
-from service_core.exact.trial import build_index
 from service_core.exact.layout import BlockIndex, squares_of
+from service_core.exact.trial import build_index
 from service_core.kernels.clock import Deadline
 from service_core.kernels.dense import Dense, score_keys
 from service_core.kernels.found import Found
@@ -39,9 +39,7 @@ class VectorTables(NamedTuple):
 
 def unit_vectors(vectors: np.ndarray) -> np.ndarray:
     norms = np.sqrt(squares_of(vectors))
-    return np.divide(
-        vectors, np.where(norms > 0, norms, 1.0)[:, None], out=np.empty_like(vectors), casting="unsafe"
-    )
+    return np.divide(vectors, np.where(norms > 0, norms, 1.0)[:, None], out=np.empty_like(vectors), casting="unsafe")
 
 
 class VectorSet:
@@ -107,13 +105,7 @@ class VectorSet:
         return search.one(vector, k, goal, bias or 0.0, excluded, masks, method.deadline)
 
     def search_many(
-        self,
-        batch: Batch,
-        biased: bool,
-        goal: Goal,
-        subset: Subset | None,
-        deadline: Deadline,
-        threads: int = 1,
+        self, batch: Batch, biased: bool, goal: Goal, subset: Subset | None, deadline: Deadline, threads: int = 1
     ) -> BatchFound:
         """Return the exact results of queries that share a goal and a subset."""
         search, masks = self.exact(goal.metric, biased), None
@@ -134,16 +126,14 @@ class VectorSet:
         other = left or self
         if method.name == "exact":
             search = self.exact(goal.metric, biased, other.vectors)
-            return search.pairs(left and left.side(biased), k, goal, excluded, method.deadline)
+            return search.pairs(left.side(biased) if left else None, k, goal, excluded, method.deadline)
         method.require(() if goal.metric == EUCLIDEAN else WALK_METHODS, "pairs by this metric")
 
         def in_order() -> Iterator[np.ndarray]:
             for row in range(other.count):
                 yield row << 32 | np.arange(0 if left else row + 1, self.count)
 
-        pairing = Pairing(
-            other.walks(goal.metric, biased), self.walks(goal.metric, biased), within=left is None
-        )
+        pairing = Pairing(other.walks(goal.metric, biased), self.walks(goal.metric, biased), within=left is None)
         score = self._scorer(other.side(biased), goal, biased)
         return sample_pairs(pairing, k, goal, method, Candidates(pair_filter(excluded), score, in_order))
 

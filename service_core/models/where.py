@@ -12,20 +12,13 @@ from service_core.models.attributes import DAY, EPOCH, Attribute
 from service_core.models.ids import quoted
 
 OPERATORS = ("gte", "lte", "not", "all")
-EXPECTED = {
-    "text": "a string",
-    "number": "a finite number",
-    "boolean": "true or false",
-    "date": "an ISO 8601 date",
-}
+EXPECTED = {"text": "a string", "number": "a finite number", "boolean": "true or false", "date": "an ISO 8601 date"}
 
 
 def attribute_named(attributes: dict[str, Attribute], name: str) -> Attribute:
     """Return an attribute, or refuse with a list of those that exist."""
     if name not in attributes:
-        raise InvalidInputError(
-            f"Unknown attribute {quoted(name)}. {_listing(attributes)}", "unknown_attribute"
-        )
+        raise InvalidInputError(f"Unknown attribute {quoted(name)}. {_listing(attributes)}", "unknown_attribute")
     return attributes[name]
 
 

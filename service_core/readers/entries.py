@@ -56,9 +56,7 @@ def _from_matrix(file: InputFile) -> Entries:
         file.note(f"repeated entries were summed, leaving {matrix.nnz:,} of {stored.nnz:,}.")
         if not np.isfinite(matrix.data).all():
             raise file.error("repeated entries add up beyond the float32 range. Scale the values down.")
-    rows, columns = (
-        Coded(codes, np.arange(size)) for codes, size in zip(matrix.coords, matrix.shape, strict=True)
-    )
+    rows, columns = (Coded(codes, np.arange(size)) for codes, size in zip(matrix.coords, matrix.shape, strict=True))
     return Entries(file, rows, columns, matrix.data, is_matrix=True)
 
 
@@ -78,9 +76,7 @@ def _from_table(table: Table, roles: Roles) -> Entries:
 
 def _check_spelling(table: Table, column: Coded) -> None:
     if isinstance(column.ids, list):
-        check_spelling(
-            table.file, column.ids, lambda code: table.locate(int(np.argmax(column.codes == code)))[0]
-        )
+        check_spelling(table.file, column.ids, lambda code: table.locate(int(np.argmax(column.codes == code)))[0])
 
 
 def _refuse_doubtful_header(table: Table, rows: Coded, columns: Coded) -> None:

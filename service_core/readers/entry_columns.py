@@ -56,9 +56,7 @@ def _by_name(table: Table, roles: Roles) -> tuple[int, int, int | None]:
     labels = table.names or []
     first, second = table.find(roles.first), table.find(roles.second)
     not_ids = (*names.VALUE, *names.TIME, *names.UNNAMED_INDEX)
-    spare = [
-        c for c in table.usable_columns() if c not in (first, second) and names.key(labels[c]) not in not_ids
-    ]
+    spare = [c for c in table.usable_columns() if c not in (first, second) and names.key(labels[c]) not in not_ids]
     value = table.find(names.VALUE)
     missing = [first, second].count(None)
     if missing and len(spare) > missing:

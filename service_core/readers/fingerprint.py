@@ -25,9 +25,7 @@ def fingerprint(source: Source) -> str:
 def _describe(path: Path) -> object:
     try:
         if path.is_dir():
-            return {
-                str(part.relative_to(path)): _describe(part) for part in path.rglob("*") if part.is_file()
-            }
+            return {str(part.relative_to(path)): _describe(part) for part in path.rglob("*") if part.is_file()}
         status = path.stat()
         if status.st_size > _HASHED_BYTES or not path.is_file():
             return [str(path.resolve()), status.st_size, status.st_mtime_ns]

@@ -50,9 +50,7 @@ def check_spelling(file: InputFile, ids: Sequence[str], place: Callable[[int], s
             place(others[0]) if place else None,
         )
     if 0 < len(others) < min(_JUDGED_IDS, len(ids) / 4):
-        file.note(
-            f"most ids are integers, but not {a_few(ids[n] for n in others)}. They are kept as written."
-        )
+        file.note(f"most ids are integers, but not {a_few(ids[n] for n in others)}. They are kept as written.")
 
 
 def _stray_cause(one: str) -> str | None:

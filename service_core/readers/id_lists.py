@@ -13,9 +13,7 @@ from service_core.readers.tables.header import is_numbering
 from service_core.readers.tables.id_columns import read_texts
 
 
-def name_rows(
-    file: InputFile, side: str, named: InputFile, shape: tuple[int, ...], own: list[str] | None
-) -> list[str]:
+def name_rows(file: InputFile, side: str, named: InputFile, shape: tuple[int, ...], own: list[str] | None) -> list[str]:
     """Return the ids in `file` for the rows of `named`, whose `own` ids may only be row numbers."""
     ids = _read_ids(file, side)
     if len(ids) != shape[0]:
@@ -40,9 +38,7 @@ def ids_from_array(file: InputFile, array: np.ndarray) -> list[str]:
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1 or array.dtype.kind not in "iuUS":
-        raise file.error(
-            f"{array.dtype} values of shape {array.shape} are not ids. Save integers or strings."
-        )
+        raise file.error(f"{array.dtype} values of shape {array.shape} are not ids. Save integers or strings.")
     try:
         if array.dtype.kind == "U":
             array.astype(array.dtype.newbyteorder("<")).tobytes().decode("utf-32-le")
@@ -85,7 +81,5 @@ def _find_columns(table: Table, side: str) -> tuple[int, int | None]:
     if id_column in (None, row_column) and len(others) == 1:
         id_column = others[0]
     if id_column is None:
-        raise table.file.error(
-            f"it has {table.width} columns. Pass {table.file.flag('id_column', 'NUMBER')}."
-        )
+        raise table.file.error(f"it has {table.width} columns. Pass {table.file.flag('id_column', 'NUMBER')}.")
     return id_column, row_column if row_column != id_column else None

@@ -35,9 +35,7 @@ def match_ids(
     return rows
 
 
-def _refuse_respelled(
-    file: InputFile, unknown: list[str], unmatched: set[str], noun: str, owner: str
-) -> None:
+def _refuse_respelled(file: InputFile, unknown: list[str], unmatched: set[str], noun: str, owner: str) -> None:
     """A spreadsheet drops leading zeros, which loses only some ids and so could pass for a partial file."""
     spellings = {_bare(one): one for one in unmatched}
     respelled = [one for one in unknown if _bare(one) in spellings]

@@ -44,9 +44,7 @@ def gather(
     return csr_array((values, matrix.indices[is_first[:-1]], pointers), shape=matrix.shape)
 
 
-def _in_row_order(
-    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]
-) -> csr_array:
+def _in_row_order(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> csr_array:
     """Sort by column and then by row. Transposes are counting sorts, so repeats stay in file order."""
     one_a_row = np.arange(len(rows) + 1, dtype=np.int32 if len(rows) < 2**31 - 1 else np.int64)
     by_column = csr_array((values, columns, one_a_row), shape=(len(rows), shape[1])).tocsc()

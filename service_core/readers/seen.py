@@ -16,9 +16,7 @@ from service_core.readers.sources import FactorsSource
 from service_core.readers.workspace import Workspace
 
 
-def read_seen(
-    source: FactorsSource, workspace: Workspace, users: Sequence[str], items: Sequence[str]
-) -> csr_array:
+def read_seen(source: FactorsSource, workspace: Workspace, users: Sequence[str], items: Sequence[str]) -> csr_array:
     files, parts = [], []
     for path in source.seen:
         files.append(open_file(workspace, "seen", path))

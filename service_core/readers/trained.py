@@ -29,9 +29,7 @@ class Trained(NamedTuple):
 
 
 def read_trained(workspace: Workspace, path: Path) -> Trained:
-    return (
-        _read_spark(workspace, path) if path.is_dir() else _read_implicit(open_file(workspace, "from_", path))
-    )
+    return _read_spark(workspace, path) if path.is_dir() else _read_implicit(open_file(workspace, "from_", path))
 
 
 def _read_implicit(file: InputFile) -> Trained:
@@ -72,9 +70,7 @@ def _read_spark(workspace: Workspace, path: Path) -> Trained:
         raise ReadError(f"{name}: it holds several ALS models ({a_few(r.name for r, _ in found)}). Name one.")
     root, (item_folder, user_folder) = found[0]
     if root.parent.name == "stages" and any(root.parent.glob("*StringIndexer*")):
-        workspace.notes.append(
-            f"{name}: ids are the pipeline's indices. Give its labels as --item-ids and --user-ids."
-        )
+        workspace.notes.append(f"{name}: ids are the pipeline's indices. Give its labels as --item-ids and --user-ids.")
     items = read_vectors(open_file(workspace, "items", root / item_folder), "item")
     users = read_vectors(open_file(workspace, "users", root / user_folder), "user")
     return Trained(items, users)

@@ -39,9 +39,7 @@ def read_vector_table(file: InputFile, side: str, single_value: bool) -> tuple[n
     else:
         values = _read_spread(table, _value_columns(table, id_column), id_column is not None)
     if declared and declared != values.shape:
-        raise file.damaged(
-            f"its first line claims {declared[0]:,} x {declared[1]:,}, but it holds {values.shape}"
-        )
+        raise file.damaged(f"its first line claims {declared[0]:,} x {declared[1]:,}, but it holds {values.shape}")
     table.report_roles(id=id_column, vector=packed[0] if packed else None)
     file.details["shape"] = list(values.shape)
     if id_column is None:
@@ -59,9 +57,7 @@ def _holds_vectors(table: Table, column: int) -> bool:
     cell = table.sample[0][column]
     parts = re.split(_BETWEEN_VALUES, cell.strip(_BRACKETS))
     if cell.startswith("[") and not cell.endswith("]") and is_number(parts[0]):
-        raise table.error(
-            0, "a vector in brackets spills over several cells. Quote it, or drop the brackets."
-        )
+        raise table.error(0, "a vector in brackets spills over several cells. Quote it, or drop the brackets.")
     listed = cell.startswith("[") or (len(parts) > 1 and "." in cell and not is_number(cell))
     return listed and is_number(parts[0]) and is_number(parts[-1])
 
@@ -79,9 +75,7 @@ def _find_id_column(table: Table, side: str, others_are_labels: bool) -> int | N
             named = next((column for column in columns if names.ends_in_id(table.names[column])), None)
         if named is not None:
             return named
-    textual = [
-        column for column in columns if not any(map(is_number, table.cells(column))) and table.cells(column)
-    ]
+    textual = [column for column in columns if not any(map(is_number, table.cells(column))) and table.cells(column)]
     if textual and (table.names or textual[0] == columns[0]):
         return textual[0]
     if (index := table.find(names.POSITION)) is not None:
@@ -96,9 +90,7 @@ def _starts_with_ids(table: Table, columns: list[int], others_are_labels: bool) 
     fractions = sum(is_number(cell) and not INTEGER.fullmatch(cell) for cell in first)
     if 2 * fractions >= len(first) or table.types[columns[0]] in ("FLOAT", "DOUBLE"):
         return False
-    if table.names and len({re.sub(r"\d+", "", table.names[column]) for column in columns}) == 1 < len(
-        columns
-    ):
+    if table.names and len({re.sub(r"\d+", "", table.names[column]) for column in columns}) == 1 < len(columns):
         return False
     if 2 * words >= len(first) or others_are_labels or any(map(ZERO_PADDED.fullmatch, first)):
         return True

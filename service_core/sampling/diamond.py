@@ -12,15 +12,27 @@ import numpy as np
 
 from service_core.kernels.clock import NEVER, Deadline
 from service_core.kernels.draws import advance, below, locate, substream, uniform
-from service_core.kernels.jit import F64, I32, NO_I32, OutF64, OutI32, OutI64, OutTable, entry, inline, kernel
+from service_core.kernels.jit import (
+    F64,
+    I32,
+    NO_I32,
+    OutF64,
+    OutI32,
+    OutI64,
+    OutTable,
+    entry,
+    i64,
+    inline,
+    kernel,
+    u32,
+    u64,
+)
 from service_core.kernels.simd import bit_length, prefetch
 from service_core.kernels.sparse import first_from, value_at
 from service_core.kernels.topk import pair_key
 from service_core.sampling.tally import KEPT_KEYS, Tally
 from service_core.sampling.votes import Votes
 from service_core.sampling.walks import Walks, index_at
-
-u32, u64 = np.uint32, np.uint64
 
 CHUNK = 1 << 18
 """Samples per pass: two tables of them stay in a typical last-level cache."""
@@ -48,12 +60,7 @@ class Pairing(NamedTuple):
 
 
 def draw(
-    pairing: Pairing,
-    samples: int,
-    seed: int,
-    wedge: bool = False,
-    deadline: Deadline = NEVER,
-    keep: int = KEPT_KEYS,
+    pairing: Pairing, samples: int, seed: int, wedge: bool = False, deadline: Deadline = NEVER, keep: int = KEPT_KEYS
 ) -> Votes:
     """Return the votes of up to `samples` samples, by pair key. Memory does not grow with `samples`."""
     left, right = pairing.left, pairing.right
@@ -64,11 +71,7 @@ def draw(
     tally, drawn, closed = Tally(keep), 0, 0
     room = min(samples, CHUNK)
     tables = np.empty((2, room, 4), np.int32)
-    keys, votes, buckets = (
-        np.empty(2 * room, np.int64),
-        np.empty(2 * room),
-        np.empty(1 << BUCKET_BITS, np.int32),
-    )
+    keys, votes, buckets = (np.empty(2 * room, np.int64), np.empty(2 * room), np.empty(1 << BUCKET_BITS, np.int32))
     while total > 0 and drawn < samples and not (drawn and deadline.passed()):
         size = min(samples - drawn, room, max(FIRST_CHUNK, drawn))
         cast, hits = _chunk(
@@ -137,16 +140,12 @@ def _draw_centres(
                 column += 1
             low = weights[u64(column)] if column >= 0 else 0.0
             column += 1
-            high, first, stop = (
-                weights[u64(column)],
-                left.columns.start[column],
-                left.columns.start[column + 1],
-            )
+            high, first, stop = (weights[u64(column)], left.columns.start[column], left.columns.start[column + 1])
             at = first
         share = (point - low) / (high - low)
         at = min(stop - 1, first + int(share * (stop - first))) if even else advance(sums, at, stop, share)
         table[sample, I] = index_at(left, left.columns, first, at)
-        table[sample, K] = column ^ -np.int64(sums[u64(at)] & 1) if left.signed else column
+        table[sample, K] = column ^ -i64(sums[u64(at)] & 1) if left.signed else column
 
 
 @kernel
@@ -167,14 +166,10 @@ def _draw_partners(pairing: Pairing, stream: int, table: np.ndarray) -> None:
         first, stop = _column(pairing, column)
         at = first
         for sample in range(begin, end):
-            at = advance(
-                right.column_sums, at, stop, (sample - begin + uniform(stream, sample)) / (end - begin)
-            )
+            at = advance(right.column_sums, at, stop, (sample - begin + uniform(stream, sample)) / (end - begin))
             place = u64(begin + below(shuffle, sample, sample - begin + 1))
             table[sample, J] = table[place, J]
-            table[place, J] = index_at(right, right.columns, first, at) ^ -np.int64(
-                right.column_sums[u64(at)] & 1
-            )
+            table[place, J] = index_at(right, right.columns, first, at) ^ -i64(right.column_sums[u64(at)] & 1)
         begin = end
     if right.signed:  # The sign travelled with j; move it to k.
         for sample in range(len(table)):
@@ -192,7 +187,7 @@ def _draw_closings(pairing: Pairing, stream: int, table: np.ndarray) -> None:
         first, stop = left.rows.start[row], left.rows.start[row + u32(1)]
         if left.row_sums.size:
             at = locate(left.row_sums, first, stop, uniform(stream, sample))
-            table[sample, K] ^= -np.int64(left.row_sums[u64(at)] & 1)
+            table[sample, K] ^= -i64(left.row_sums[u64(at)] & 1)
         else:
             at = first + below(stream, sample, stop - first)
         column = index_at(left, left.rows, first, at)

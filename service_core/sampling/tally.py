@@ -3,7 +3,7 @@
 import numpy as np
 
 from service_core.kernels.draws import bits
-from service_core.kernels.jit import F64, I64, OutF64, OutI64, entry
+from service_core.kernels.jit import F64, I64, OutF64, OutI64, entry, i64, u64
 from service_core.kernels.simd import prefetch
 
 KEPT_KEYS = 1 << 21
@@ -17,7 +17,7 @@ class Tally:
     """A hash table from non-negative keys to their total vote."""
 
     def __init__(self, keep: int = KEPT_KEYS) -> None:
-        self._keep = keep
+        self._keep, self._size = keep, 0
         self._reset(0)
 
     def add(self, keys: np.ndarray, votes: np.ndarray) -> None:
@@ -53,14 +53,14 @@ def leaders(votes: np.ndarray, count: int) -> np.ndarray:
 @entry
 def _add(keys: I64, votes: F64, slots: OutI64, totals: OutF64) -> int:
     """Add by linear probing, and return the number of new keys. The table must have room for them all."""
-    mask, new = np.uint64(slots.size - 1), 0
+    mask, new = u64(slots.size - 1), 0
     for at in range(keys.size):
-        coming = np.int64(bits(0, keys[min(at + LOOK_AHEAD, keys.size - 1)]) & mask)
+        coming = i64(bits(0, keys[min(at + LOOK_AHEAD, keys.size - 1)]) & mask)
         prefetch(slots, coming)
         prefetch(totals, coming)
         slot = bits(0, keys[at]) & mask
         while slots[slot] != keys[at] and slots[slot] != EMPTY:
-            slot = (slot + np.uint64(1)) & mask
+            slot = (slot + u64(1)) & mask
         new += slots[slot] == EMPTY
         slots[slot] = keys[at]
         totals[slot] += votes[at]

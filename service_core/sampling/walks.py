@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from service_core.kernels.draws import cumulative
-from service_core.kernels.jit import F64, NO_I32, U32, OutF64, OutI64, OutU32, entry, inline
+from service_core.kernels.jit import F64, NO_I32, U32, OutF64, OutI64, OutU32, entry, inline, u64
 from service_core.kernels.sparse import Lists, Sparse, value_at
 
 
@@ -42,7 +42,7 @@ def sparse_walks(matrix: Sparse) -> Walks:
 @inline
 def index_at(walks: Walks, lists: Lists, first: int, at: int) -> int:
     """Return the index of entry `at` of a list that begins at `first`."""
-    return at - first if walks.dense else lists.indices[np.uint64(at)]
+    return at - first if walks.dense else lists.indices[u64(at)]
 
 
 def _tables(rows: Lists, columns: Lists, dense: bool) -> Walks:
@@ -52,9 +52,7 @@ def _tables(rows: Lists, columns: Lists, dense: bool) -> Walks:
     totals, running = np.zeros(2 * width), np.zeros(2 * width)
     _accumulate(rows, dense, columns.start[:-1].copy(), totals, running, row_sums, column_sums, weight_sums)
     signed = bool(rows.values.min(initial=0) < 0)
-    return Walks(
-        rows, columns, dense, signed, row_sums, column_sums, weight_sums, totals[:width], totals[width:]
-    )
+    return Walks(rows, columns, dense, signed, row_sums, column_sums, weight_sums, totals[:width], totals[width:])
 
 
 @entry

@@ -94,9 +94,7 @@ def open_snapshot(folder: Path, name: str, version: str) -> Snapshot:
     except OSError as error:
         raise _damaged(label, f"{ARRAYS}: {error.strerror}") from None
     if manifest["kind"] not in KINDS:
-        raise StoreError(
-            f"{label} is of kind {manifest['kind']!r}, which this topdot does not know. Upgrade it."
-        )
+        raise StoreError(f"{label} is of kind {manifest['kind']!r}, which this topdot does not know. Upgrade it.")
     kind = KINDS[manifest["kind"]]
     tables = unpack(get_type_hints(kind.__init__)["tables"], manifest.pop("tables"), buffer)
     return Snapshot(name, version, kind(tables), manifest)

@@ -48,9 +48,7 @@ class Store:
         self._models, self._staging = self.folder / "models", self.folder / "staging"
 
     def names(self) -> list[str]:
-        return sorted(
-            path.parent.name for path in self._models.glob("*/active") if NAME.fullmatch(path.parent.name)
-        )
+        return sorted(path.parent.name for path in self._models.glob("*/active") if NAME.fullmatch(path.parent.name))
 
     def versions(self, name: str) -> list[str]:
         """Return a model's versions, oldest first."""
@@ -164,11 +162,7 @@ class Store:
 
 def unknown_model(name: str, names: list[str]) -> NotFoundError:
     """Return the error for a model that does not exist."""
-    cure = (
-        f"The models are: {', '.join(names[:50])}."
-        if names
-        else "There are none yet; add one with `topdot import`."
-    )
+    cure = f"The models are: {', '.join(names[:50])}." if names else "There are none yet; add one with `topdot import`."
     return NotFoundError(f"No model is named {quoted(name)}. {cure}", "unknown_model")
 
 

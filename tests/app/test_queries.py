@@ -24,9 +24,7 @@ def test_the_demo_says_it_is_synthetic_and_its_printed_requests_work(demo):
 def test_the_demo_has_evident_structure(demo):
     hits = demo.ask("shop/recommend", **ADA, k=5, with_attributes=True)["results"]
     assert {hit["attributes"]["category"] for hit in hits} == {"hiking"}
-    assert all(
-        hit["id"].endswith("-oslo") for hit in demo.ask("friends/links", node="ada-oslo", k=3)["results"]
-    )
+    assert all(hit["id"].endswith("-oslo") for hit in demo.ask("friends/links", node="ada-oslo", k=3)["results"])
 
 
 def test_an_answer_says_how_it_was_found(demo):
@@ -108,9 +106,7 @@ def test_a_batch_agrees_with_single_queries_and_a_bad_one_fails_alone(demo):
     ids=lambda value: str(value)[:30],
 )
 def test_a_bad_request_is_a_problem_that_names_its_cause(demo, path, body, status, cause):
-    response = demo.http.post(
-        f"/v1/models/{path}", content=body if isinstance(body, str) else json.dumps(body)
-    )
+    response = demo.http.post(f"/v1/models/{path}", content=body if isinstance(body, str) else json.dumps(body))
     assert re.search(cause, problem(response, status)["detail"])
 
 
@@ -144,17 +140,9 @@ def test_the_docs_need_no_other_host_and_their_examples_work(demo):
     for path, operations in demo.http.get("/openapi.json").json()["paths"].items():
         for method, operation in operations.items():
             if operation["tags"] == ["queries"]:
-                examples = {
-                    each["name"]: each["example"] for each in operation["parameters"] if "example" in each
-                }
-                body = (
-                    operation["requestBody"]["content"]["application/json"]["example"]
-                    if method == "post"
-                    else None
-                )
-                response = demo.http.request(
-                    method, path.format(name=examples.pop("name")), params=examples, json=body
-                )
+                examples = {each["name"]: each["example"] for each in operation["parameters"] if "example" in each}
+                body = operation["requestBody"]["content"]["application/json"]["example"] if method == "post" else None
+                response = demo.http.request(method, path.format(name=examples.pop("name")), params=examples, json=body)
                 assert response.status_code == 200, response.text
                 tried += 1
     assert tried >= 13

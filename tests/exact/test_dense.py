@@ -36,9 +36,7 @@ def test_nothing_left_out_beats_anything_returned(seed, count, width, style, que
 def test_clusters_and_prefixes_prune_safely(width, style, metric):
     items = vectors(1, 3000, width, style)
     index = VectorIndex(items, metric)
-    for number, query in enumerate(
-        [*items[:8], *-items[:2], *(vectors(2, 1, width, each)[0] for each in STYLES)]
-    ):
+    for number, query in enumerate([*items[:8], *-items[:2], *(vectors(2, 1, width, each)[0] for each in STYLES)]):
         check_search(index, items, query, (1, 10, 100)[number % 3], metric)
 
 
@@ -58,17 +56,7 @@ def test_a_catalogue_clustered_in_stages_is_searched_whole_and_mostly_pruned():
 
 
 @settings(max_examples=300)
-@given(
-    seeds,
-    st.integers(1, 70),
-    st.integers(0, 70),
-    widths,
-    styles,
-    styles,
-    metrics,
-    orders,
-    st.integers(1, 300),
-)
+@given(seeds, st.integers(1, 70), st.integers(0, 70), widths, styles, styles, metrics, orders, st.integers(1, 300))
 def test_pairs_keep_the_promises(seed, lefts, rights, width, style, other_style, metric, order, k):
     order = "largest" if metric == "euclidean" else order
     left = vectors(seed, lefts, width, style)
@@ -97,11 +85,7 @@ def test_tied_pairs_go_by_row_order(style, within):
 def test_a_product_that_is_all_zero_still_fills_the_list():
     left, right = np.tile([1, 0], (40, 1)), np.tile([0, 1], (50, 1))
     pairs = top_pairs(left, right, 3)
-    assert (pairs.left.tolist(), pairs.right.tolist(), pairs.scores.tolist()) == (
-        [0, 0, 0],
-        [0, 1, 2],
-        [0, 0, 0],
-    )
+    assert (pairs.left.tolist(), pairs.right.tolist(), pairs.scores.tolist()) == ([0, 0, 0], [0, 1, 2], [0, 0, 0])
 
 
 @pytest.mark.parametrize("metric", ["dot", "cosine", "euclidean"])

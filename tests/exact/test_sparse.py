@@ -30,12 +30,7 @@ def test_pairs_keep_the_promises(seed, lefts, rights, width, style, other_style,
     assert pairs.exact
     truth = true_scores(left, right, metric)
     check(
-        ((pairs.left, pairs.right), pairs.scores),
-        truth,
-        eligible if rights else np.triu(eligible, 1),
-        k,
-        metric,
-        order,
+        ((pairs.left, pairs.right), pairs.scores), truth, eligible if rights else np.triu(eligible, 1), k, metric, order
     )
     everything = top_pairs(*arguments, 10**9, metric=metric, order=order)
     for ours, theirs in zip(pairs[:3], everything[:3], strict=True):
@@ -60,9 +55,7 @@ def test_a_pair_whose_products_cancel_is_eligible_and_one_with_no_shared_column_
 
 
 def test_repeats_are_summed_and_explicit_zeros_share_nothing():
-    unsorted = csr_array(
-        ([2.0, 1.0, 1.0, 3.0, 0.0, 4.0, -4.0], [1, 0, 1, 1, 0, 1, 1], [0, 3, 4, 5, 7]), (4, 2)
-    )
+    unsorted = csr_array(([2.0, 1.0, 1.0, 3.0, 0.0, 4.0, -4.0], [1, 0, 1, 1, 0, 1, 1], [0, 3, 4, 5, 7]), (4, 2))
     before = unsorted.indices.copy(), unsorted.data.copy()
     for matrix in (unsorted, coo_array(unsorted)):
         pairs = top_pairs(matrix)
@@ -85,9 +78,7 @@ def test_a_stopped_search_bounds_what_it_left(metric, style):
 @pytest.mark.parametrize("spread", [False, True], ids=["even lengths", "hubs"])
 def test_binary_rows_of_any_number_and_spread(count, k, spread):
     rng = np.random.default_rng(count)
-    rows = csr_array(
-        rng.random((count, 200)) < 0.05 + 0.5 * spread * rng.random((count, 1)) ** 30, dtype=np.int32
-    )
+    rows = csr_array(rng.random((count, 200)) < 0.05 + 0.5 * spread * rng.random((count, 1)) ** 30, dtype=np.int32)
     counts = triu(rows @ rows.T, 1, "coo")
     near = counts.data >= np.sort(counts.data)[-min(k, counts.nnz)]
     expected = sorted(zip(-counts.data[near], counts.row[near], counts.col[near], strict=True))[:k]

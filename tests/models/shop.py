@@ -44,9 +44,7 @@ def shop(items, biased, users=25):
     def column(name, kind, convert=float):
         pairs = [(row, fact[name]) for row, fact in enumerate(facts) if fact[name] is not None]
         pairs = [(row, tag) for row, tags in pairs for tag in tags] if name == "tags" else pairs
-        return AttributeData(
-            kind, np.array([row for row, _ in pairs]), [convert(v) for _, v in pairs], name == "tags"
-        )
+        return AttributeData(kind, np.array([row for row, _ in pairs]), [convert(v) for _, v in pairs], name == "tags")
 
     def whole(*shape):
         return rng.integers(-3, 4, shape).astype(np.float32)

@@ -44,9 +44,7 @@ def test_a_history_folds_in_by_the_trainers_loss_and_counts_as_seen(kind, with_u
         history[row] = weight + (0 if kind == "spark_explicit" else history.get(row, 0))
     items = world.data.items.astype(float)
     scores = items @ least_squares_vector(kind, items, history)
-    answer = model.recommend(
-        RecommendQuery(user="u4" if with_user else None, history=[*events, "gone"], k=30)
-    )
+    answer = model.recommend(RecommendQuery(user="u4" if with_user else None, history=[*events, "gone"], k=30))
     expected = {f"i{row}": scores[row] for row in range(30) if row not in history}
     assert {hit["id"]: hit["score"] for hit in answer.results} == pytest.approx(expected, abs=1e-5)
     assert answer.notes == {"fold_in": kind, "skipped": {"history": 1}}
@@ -60,9 +58,7 @@ def test_an_explanation_adds_up_to_the_score(kind, who):
     for hit in model.recommend(RecommendQuery(explain=True, **fields)).results:
         named = dict(hit["explanation"])
         parts = named.pop("history")
-        assert sum(part["score"] for part in parts) + sum(named.values()) == pytest.approx(
-            hit["score"], abs=1e-4
-        )
+        assert sum(part["score"] for part in parts) + sum(named.values()) == pytest.approx(hit["score"], abs=1e-4)
         assert named["item_bias"] == world.data.item_bias[int(hit["id"][1:])]
         assert ("residual" in named) == (who == ("user",))
 

@@ -58,18 +58,13 @@ def test_sampling_finds_the_top_links_of_each_score(score):
         == model.top_links(TopLinksQuery(score=score)).results
     )
     own = {"node": 7, "score": score, "k": 5}
-    assert (
-        model.links(LinksQuery(**own, **sampling | {"budget": 30})).results
-        == model.links(LinksQuery(**own)).results
-    )
+    assert model.links(LinksQuery(**own, **sampling | {"budget": 30})).results == model.links(LinksQuery(**own)).results
 
 
 @given(seeds, metrics, st.booleans())
 def test_a_graphs_pairs_may_leave_out_its_edges(seed, metric, exclude_seen):
     adjacency = random_graph(seed, 60)
-    answer = build_model(GraphData(csr_array(adjacency))).pairs(
-        PairsQuery(metric=metric, exclude_seen=exclude_seen)
-    )
+    answer = build_model(GraphData(csr_array(adjacency))).pairs(PairsQuery(metric=metric, exclude_seen=exclude_seen))
     eligible = np.triu((adjacency @ adjacency) & ~(adjacency & exclude_seen), 1)
     check(found(answer, "left", "right"), true_scores(adjacency, adjacency, metric), eligible, 10, metric)
 

@@ -15,6 +15,4 @@ def test_any_text_is_an_id(names, other):
 def test_row_numbers_have_one_spelling():
     ids = Ids(id_table(None, 10), "item")
     assert [ids.find(text) for text in ("0", "7")] == [0, 7]
-    assert {ids.find(text) for text in ("007", "+7", " 7", "7.0", "\u0667", "-1", "10", "", "9" * 5000)} == {
-        None
-    }
+    assert {ids.find(text) for text in ("007", "+7", " 7", "7.0", "\u0667", "-1", "10", "", "9" * 5000)} == {None}

@@ -76,9 +76,7 @@ def test_any_recommendation_equals_brute_force_alone_and_in_a_batch(world, optio
     query = RecommendQuery(user=f"u{user}", exclude_seen=exclude_seen, **options)
     answer = world.model.recommend(query)
     assert answer.exact
-    assert answer.results == brute_force(
-        world, options, world.predictions()[user], ~(world.seen[user] & exclude_seen)
-    )
+    assert answer.results == brute_force(world, options, world.predictions()[user], ~(world.seen[user] & exclude_seen))
     other = query.model_copy(update={"user": "u0", "k": 3})
     batch = world.model.recommend_many([other, query, RecommendQuery(user="u1")])
     assert [batch[0].results, batch[1].results] == [world.model.recommend(other).results, answer.results]
@@ -103,19 +101,14 @@ def test_any_similar_list_equals_brute_force(world, options, item, metric):
 @settings(max_examples=150)
 @given(shops, options, st.integers(0, 24), st.sampled_from(["diamond", "wedge"]))
 def test_filters_and_caps_hold_for_sampled_lists(world, options, user, method):
-    answer = world.model.recommend(
-        RecommendQuery(user=f"u{user}", method=method, samples=500, budget=20, **options)
-    )
+    answer = world.model.recommend(RecommendQuery(user=f"u{user}", method=method, samples=500, budget=20, **options))
     scores = world.predictions()[user]
     allowed = allowed_by(world, options, scores) & ~world.seen[user]
     rows = [int(hit["id"][1:]) for hit in answer.results]
     assert allowed[rows].all()
     assert [hit["score"] for hit in answer.results] == sorted(scores[rows], reverse=True)
     for name, most in options.get("max_per", {}).items():
-        assert (
-            max(Counter(v for row in rows for v in as_list(world.facts[row][name])).values(), default=0)
-            <= most
-        )
+        assert max(Counter(v for row in rows for v in as_list(world.facts[row][name])).values(), default=0) <= most
     if not {"max_per", "min_score"} & set(options):
         assert len(rows) == min(options["k"], max(0, allowed.sum() - options.get("offset", 0)))
 
@@ -135,9 +128,7 @@ def test_pages_neither_repeat_nor_skip(world, options, diversity):
 def test_a_user_who_has_seen_all_but_three_gets_those_three(method):
     data, seen = shop(1500, False).data, np.ones((25, 1500), np.float32)
     seen[0, [4, 700, 1499]] = 0
-    answer = build_model(replace(data, seen=csr_array(seen))).recommend(
-        RecommendQuery(user="u0", method=method)
-    )
+    answer = build_model(replace(data, seen=csr_array(seen))).recommend(RecommendQuery(user="u0", method=method))
     assert sorted(hit["id"] for hit in answer.results) == ["i1499", "i4", "i700"]
 
 
@@ -149,16 +140,12 @@ def test_a_narrow_filter_scores_only_its_items():
 def test_attributes_come_back_typed():
     world = shop(30, False)
     results = world.model.recommend(RecommendQuery(vector=[1, 0, 0, 0], k=30, with_attributes=True)).results
-    assert {hit["id"]: hit["attributes"] for hit in results} == dict(
-        zip(world.data.item_ids, world.facts, strict=True)
-    )
+    assert {hit["id"]: hit["attributes"] for hit in results} == dict(zip(world.data.item_ids, world.facts, strict=True))
 
 
 def test_a_day_stands_for_all_its_moments():
     seconds = np.array([-1, 0, 86_399.5, 86_400])
-    data = FactorsData(
-        np.ones((4, 1), np.float32), attributes={"at": AttributeData("date", np.arange(4), seconds)}
-    )
+    data = FactorsData(np.ones((4, 1), np.float32), attributes={"at": AttributeData("date", np.arange(4), seconds)})
 
     def rows(condition):
         results = build_model(data).recommend(RecommendQuery(vector=[1], where={"at": condition})).results
@@ -178,9 +165,7 @@ def test_diversity_is_maximal_marginal_relevance(diversity):
     picks = [pool.pop(0)]
     while len(picks) < 10:
         picks.append(
-            max(
-                pool, key=lambda row: (1 - diversity) * relevance[row] - diversity * cosines[row, picks].max()
-            )
+            max(pool, key=lambda row: (1 - diversity) * relevance[row] - diversity * cosines[row, picks].max())
         )
         pool.remove(picks[-1])
     model = build_model(FactorsData(items))
@@ -208,7 +193,8 @@ def test_an_audience_is_a_column_of_the_predictions(biased, exclude_seen):
 @settings(max_examples=200)
 @given(
     shops, st.sampled_from(["user-item", "item-item", "user-user"]), st.sampled_from(["dot", "cosine", "euclidean"]),
-    st.booleans(), st.booleans(), st.sampled_from([None, 0.77, 9.1]), st.integers(1, 60), st.sampled_from(["exact", "diamond"]),
+    st.booleans(), st.booleans(), st.sampled_from([None, 0.77, 9.1]), st.integers(1, 60),
+    st.sampled_from(["exact", "diamond"]),
 )  # fmt: skip
 def test_any_pairs_equal_brute_force(world, between, metric, magnitude, exclude_seen, min_score, k, method):
     left, right = ({"user": world.data.users, "item": world.data.items}[side] for side in between.split("-"))
@@ -233,9 +219,7 @@ def test_any_pairs_equal_brute_force(world, between, metric, magnitude, exclude_
 def test_biases_of_any_size_are_searched_exactly(scale):
     items, users = vectors(0, 2000, 30, "clustered"), vectors(1, 40, 30, "clustered")
     item_bias, user_bias = (vectors(2, count, 1, "signed")[:, 0] * np.float32(scale) for count in (2000, 40))
-    model = build_model(
-        FactorsData(items, users, item_bias=item_bias, user_bias=user_bias, global_bias=-scale)
-    )
+    model = build_model(FactorsData(items, users, item_bias=item_bias, user_bias=user_bias, global_bias=-scale))
     for order in ("largest", "magnitude"):
         assert (
             model.pairs(PairsQuery(k=30, order=order)).results

@@ -70,18 +70,14 @@ def test_lists(source, name, cells):
         ("thing,shade\na,red\nb,blue\n", "header or data", {"header": True}, ["red", "blue"]),
     ],
 )
-def test_what_is_doubtful_is_refused_until_an_option_settles_it(
-    source, refusal, table, expected, options, values
-):
+def test_what_is_doubtful_is_refused_until_an_option_settles_it(source, refusal, table, expected, options, values):
     assert expected in refusal(source(table))
     (found,) = read(source(table, **options)).attributes.values()
     assert list(found.values) == values
 
 
 def test_the_movielens_layout_is_named(source):
-    found = read(
-        source("a::Misérables, Les (1995)::Drama|War\nb::1917::War\nc::Up::\n".encode("latin-1"))
-    ).attributes
+    found = read(source("a::Misérables, Les (1995)::Drama|War\nb::1917::War\nc::Up::\n".encode("latin-1"))).attributes
     assert found["title"].values == ["Misérables, Les (1995)", "1917", "Up"]
     assert found["genres"].values == ["Drama", "War", "War"]
 

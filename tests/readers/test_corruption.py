@@ -57,9 +57,7 @@ def test_changed_bytes(write, name):
         for _ in range(TRIALS):
             content = np.frombuffer(good, np.uint8).copy()
             places = random.integers(len(content), size=random.integers(1, 4))
-            content[places] = random.choice(
-                [0, 0x7F, 0xFF, *b'9,"\n', *random.integers(256, size=4)], len(places)
-            )
+            content[places] = random.choice([0, 0x7F, 0xFF, *b'9,"\n', *random.integers(256, size=4)], len(places))
             try:
                 data = read(source_for(write(name, content.tobytes())))
             except ReadError:
@@ -82,6 +80,4 @@ def test_truncation_is_always_noticed(write, refusal, name, kept):
 
 def test_unpacking_stops_at_the_limit(write, refusal, monkeypatch):
     monkeypatch.setattr("service_core.readers.files.MAX_UNPACKED_BYTES", 1000)
-    assert "more than the limit" in refusal(
-        FactorsSource(items=write("v.gz", gzip.compress(b"0.5\n" * 1000)))
-    )
+    assert "more than the limit" in refusal(FactorsSource(items=write("v.gz", gzip.compress(b"0.5\n" * 1000))))

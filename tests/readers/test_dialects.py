@@ -48,9 +48,7 @@ class Dialect(NamedTuple):
 
     def save(self, path, header, rows):
         text = io.StringIO()
-        writer = csv.writer(
-            text, delimiter=self.separator, lineterminator=self.line_end, quoting=self.quoting
-        )
+        writer = csv.writer(text, delimiter=self.separator, lineterminator=self.line_end, quoting=self.quoting)
         if self.title:
             writer.writerows([["Weekly export"], []])
         for row in [[name.upper() if self.upper_case else name for name in header], *rows]:

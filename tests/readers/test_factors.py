@@ -113,9 +113,7 @@ def test_biases_join_by_id_or_else_by_position(write, array, model, refusal):
         [7, 8],
         3,
     )
-    assert "no bias for 1 item, such as 'c'" in refusal(
-        FactorsSource(**model, item_bias=write("b", "a,1\nb,2\n"))
-    )
+    assert "no bias for 1 item, such as 'c'" in refusal(FactorsSource(**model, item_bias=write("b", "a,1\nb,2\n")))
     assert "2 values, but items.csv has 3" in refusal(FactorsSource(**model, item_bias=write("b", "1\n2\n")))
 
 
@@ -137,9 +135,7 @@ def test_seen_as_adjacency_lines_or_a_matrix(tmp_path, write, model, refusal):
 
 
 def test_ids_that_do_not_match_are_shown_from_both_sides(write, model, refusal):
-    assert "It has 'a'; the model has 'v', 'u'" in refusal(
-        FactorsSource(**model, seen=write("s.csv", "a,u\n"))
-    )
+    assert "It has 'a'; the model has 'v', 'u'" in refusal(FactorsSource(**model, seen=write("s.csv", "a,u\n")))
 
 
 def test_ids_that_lost_their_leading_zeros_are_not_skipped_as_unknown(write, model, refusal):

@@ -14,9 +14,7 @@ def test_movietweetings(datasets, cells):
     folder = datasets / "movietweetings"
     data = read(RatingsSource(files=folder / "ratings.dat.gz", attributes=folder / "movies.dat.gz", rank=2))
     with gzip.open(folder / "ratings.dat.gz", "rt") as lines:
-        expected = {
-            (user, film): float(rating) for user, film, rating, _ in (line.split("::") for line in lines)
-        }
+        expected = {(user, film): float(rating) for user, film, rating, _ in (line.split("::") for line in lines)}
     assert cells(data.seen, data.user_ids, data.item_ids) == expected
     assert (data.seen.shape, data.seen.nnz) == ((16_554, 10_506), 100_000)
     assert len(data.attributes["title"].rows) == 10_506

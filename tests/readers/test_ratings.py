@@ -43,9 +43,7 @@ def test_repeats_can_be_an_error(write, refusal):
     assert "the pair '2', 'b' is repeated" in refusal(source)
 
 
-@pytest.mark.parametrize(
-    "text", ["0 5 6\n1\n2  6\n", "# lists\nuser items\n0\t5 6 \n1\n\n2\t6", "0,5,6\n1,,\n2,6,\n"]
-)
+@pytest.mark.parametrize("text", ["0 5 6\n1\n2  6\n", "# lists\nuser items\n0\t5 6 \n1\n\n2\t6", "0,5,6\n1,,\n2,6,\n"])
 def test_adjacency_lines_keep_users_with_no_items(write, text):
     data = read(RatingsSource(files=[write("train.txt", text)], adjacency=True))
     assert (data.user_ids, data.item_ids) == (["0", "1", "2"], ["5", "6"])

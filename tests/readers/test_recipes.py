@@ -37,9 +37,7 @@ def test_lightfm(follow):
     dataset = pytest.importorskip("lightfm.data").Dataset()
     dataset.fit([row[0] for row in RATINGS], [row[1] for row in RATINGS], item_features=["new"])
     features = dataset.build_item_features([("007", ["new"])])
-    model = lightfm.LightFM(4, random_state=0).fit(
-        dataset.build_interactions(RATINGS)[0], item_features=features
-    )
+    model = lightfm.LightFM(4, random_state=0).fit(dataset.build_interactions(RATINGS)[0], item_features=features)
     data = follow("LightFM", model=model, dataset=dataset, user_features=None, item_features=features)
     users, _, items, _ = dataset.mapping()
     rows = [items[item] for item in data.item_ids]
@@ -52,9 +50,7 @@ def test_surprise(follow):
     ratings = surprise.Dataset(surprise.Reader()).construct_trainset([(*row, None) for row in RATINGS])
     model = surprise.SVD(n_factors=4, random_state=0).fit(ratings)
     data = follow("Surprise", model=model)
-    expected = [
-        [model.predict(user, item, clip=False).est for item in data.item_ids] for user in data.user_ids
-    ]
+    expected = [[model.predict(user, item, clip=False).est for item in data.item_ids] for user in data.user_ids]
     np.testing.assert_allclose(scores(data), expected, atol=1e-5)
 
 

@@ -66,9 +66,7 @@ def test_every_format_round_trips(tmp_path, write, name, zipped):
     writer, ids = WRITERS[name]
     path = tmp_path / name
     writer(path)
-    data = read(
-        FactorsSource(items=write(f"{name}.gz", gzip.compress(path.read_bytes())) if zipped else path)
-    )
+    data = read(FactorsSource(items=write(f"{name}.gz", gzip.compress(path.read_bytes())) if zipped else path))
     np.testing.assert_array_equal(data.items, VECTORS, strict=True)
     assert data.items.flags.c_contiguous
     assert data.item_ids == ids
@@ -97,17 +95,13 @@ def test_a_float32_npy_is_mapped_rather_than_copied(tmp_path):
 
 def test_tensors_are_chosen_by_name_or_by_key(tmp_path, refusal):
     path = tmp_path / "m.safetensors"
-    save_file(
-        {"item.weight": VECTORS, "user.weight": 2 * VECTORS, "item_bias.weight": VECTORS[:, :1] * 1}, path
-    )
+    save_file({"item.weight": VECTORS, "user.weight": 2 * VECTORS, "item_bias.weight": VECTORS[:, :1] * 1}, path)
     data = read(FactorsSource(items=path, users=path, item_bias=path))
     np.testing.assert_array_equal(np.c_[data.items, data.users], np.c_[VECTORS, 2 * VECTORS])
     np.testing.assert_array_equal(data.item_bias, VECTORS[:, 0])
     save_file({"a": VECTORS, "b": -VECTORS}, path)
     assert "--format items.key=NAME" in refusal(FactorsSource(items=path))
-    np.testing.assert_array_equal(
-        read(FactorsSource(items=path, format={"items": {"key": "b"}})).items, -VECTORS
-    )
+    np.testing.assert_array_equal(read(FactorsSource(items=path, format={"items": {"key": "b"}})).items, -VECTORS)
 
 
 @pytest.mark.parametrize(("first", "ids"), [("book", ["book", "pen"]), ("id", ["pen"])])

@@ -16,17 +16,11 @@ dot_like = st.sampled_from(["dot", "cosine"])
 
 
 @settings(max_examples=300)
-@given(
-    seeds, st.integers(1, 80), widths, styles, styles, dot_like, methods, sample_counts, st.integers(1, 100)
-)
-def test_a_sampled_list_is_full_and_truly_scored(
-    seed, count, width, style, query_style, metric, method, samples, k
-):
+@given(seeds, st.integers(1, 80), widths, styles, styles, dot_like, methods, sample_counts, st.integers(1, 100))
+def test_a_sampled_list_is_full_and_truly_scored(seed, count, width, style, query_style, metric, method, samples, k):
     items, query = vectors(seed, count, width, style), vectors(seed + 1, 1, width, query_style)
     hits = VectorIndex(items, metric).search(query[0], k, method=method, samples=samples, budget=5, seed=seed)
-    check(
-        ((hits.rows,), hits.scores), true_scores(query, items, metric), np.ones(count, bool), k, exact=False
-    )
+    check(((hits.rows,), hits.scores), true_scores(query, items, metric), np.ones(count, bool), k, exact=False)
     assert not hits.exact
     assert (hits.stats["samples"], hits.stats["budget"], hits.stats["seed"]) == (samples, max(k, 5), seed)
 

@@ -18,9 +18,7 @@ LIMIT = 5.0
 def matrix(seed, rows, values, sparse=True, symmetric=False):
     rng = np.random.default_rng(seed)
     made = rng.uniform(0.3, 2, (rows, 7)) * rng.uniform(0.5, 2, (rows, 1)) * rng.uniform(0.5, 2, 7)
-    made = {"signed": made * rng.choice([-1, 1], made.shape), "non-negative": made, "binary": made * 0 + 1}[
-        values
-    ]
+    made = {"signed": made * rng.choice([-1, 1], made.shape), "non-negative": made, "binary": made * 0 + 1}[values]
     made *= rng.random(made.shape) < (0.6 if sparse else 0.9)
     return (np.triu(made) + np.triu(made, 1).T if symmetric else made).astype(np.float32)
 
@@ -38,20 +36,14 @@ def variant(shape, values, sparse):
     left = matrix(2, 1 if shape == "query" else 6, "signed" if shape == "mixed" else values, sparse)
     if shape == "query" and sparse:
         columns = np.flatnonzero(left[0]).astype(np.int32)
-        return (
-            left,
-            right,
-            Pairing(dense_walks(np.ascontiguousarray(left[:, columns])), walks(right, True), columns),
-        )
+        return (left, right, Pairing(dense_walks(np.ascontiguousarray(left[:, columns])), walks(right, True), columns))
     return left, right, Pairing(walks(left, sparse), walks(right, sparse))
 
 
 def worst_error(left, right, pairing, wedge=False):
     """Return the largest gap between a mean vote and its expectation, in standard errors."""
     left, right = left.astype(float), right.astype(float)
-    weights = (
-        np.abs(left) * np.abs(right).sum(axis=0) * (1 if wedge else np.abs(left).sum(axis=1, keepdims=True))
-    )
+    weights = np.abs(left) * np.abs(right).sum(axis=0) * (1 if wedge else np.abs(left).sum(axis=1, keepdims=True))
     expected = SAMPLES * (left @ right.T) ** (1 if wedge else 2) / weights.sum()
     expected = np.triu(expected, 1) if pairing.within else expected
     runs = np.zeros((RUNS, *expected.shape))
@@ -81,9 +73,7 @@ def test_votes_average_their_formula_across_chunks(monkeypatch):
 
 
 @pytest.mark.parametrize("shape", ["two sets", "query", "within", "symmetric"])
-@pytest.mark.parametrize(
-    ("side", "sums"), [("left", "weight_sums"), ("right", "column_sums"), ("left", "row_sums")]
-)
+@pytest.mark.parametrize(("side", "sums"), [("left", "weight_sums"), ("right", "column_sums"), ("left", "row_sums")])
 def test_dropping_any_sign_is_noticed(shape, side, sums):
     left, right, pairing = variant(shape, "signed", True)
     tables = getattr(pairing, side)

@@ -55,9 +55,7 @@ def test_versions_count_up_roll_back_and_retire(tmp_path):
 
 def test_simultaneous_imports_get_versions_of_their_own(tmp_path):
     with ThreadPoolExecutor(4) as pool:
-        versions = list(
-            pool.map(lambda value: Store(tmp_path, keep=9).publish("m", constant(value)), range(8))
-        )
+        versions = list(pool.map(lambda value: Store(tmp_path, keep=9).publish("m", constant(value)), range(8)))
     assert [served(Store(tmp_path).open("m", version)) for version in versions] == list(range(8))
 
 
@@ -72,11 +70,7 @@ def test_a_failed_write_leaves_the_old_version_and_no_litter(tmp_path, monkeypat
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(StoreError, match="No space left"):
         store.publish("m", constant(2))
-    assert (store.versions("m"), served(store.open("m")), list((tmp_path / "staging").iterdir())) == (
-        ["1"],
-        1,
-        [],
-    )
+    assert (store.versions("m"), served(store.open("m")), list((tmp_path / "staging").iterdir())) == (["1"], 1, [])
 
 
 @pytest.mark.parametrize(
@@ -87,11 +81,7 @@ def test_a_failed_write_leaves_the_old_version_and_no_litter(tmp_path, monkeypat
         ("manifest.json", lambda content: content[:99], "altered"),
         ("manifest.json", lambda content: b"[]", "altered"),
         ("manifest.json", lambda content: content.replace(b'"offset": 64', b'"offset": 32'), "altered"),
-        (
-            "manifest.json",
-            lambda content: json.dumps(json.loads(content) | {"format": 99}).encode(),
-            "format 99",
-        ),
+        ("manifest.json", lambda content: json.dumps(json.loads(content) | {"format": 99}).encode(), "format 99"),
     ],
 )
 def test_a_damaged_or_newer_snapshot_is_refused_by_name(tmp_path, file, change, message):

@@ -19,9 +19,7 @@ def map_array(
 ) -> np.ndarray:
     needed, held = math.prod(shape) * dtype.itemsize, path.stat().st_size - offset
     if min(shape, default=0) < 0 or needed > held or max(shape, default=0) >= 1 << 40:
-        raise file.damaged(
-            f"its header claims the shape {shape}, but it holds {max(held, 0):,} bytes of data"
-        )
+        raise file.damaged(f"its header claims the shape {shape}, but it holds {max(held, 0):,} bytes of data")
     if needed == 0:
         if math.prod(shape):
             raise file.damaged("its values have no size")

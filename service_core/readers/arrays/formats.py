@@ -43,11 +43,7 @@ def choose_array(file: InputFile, arrays: Arrays, side: str, content: str) -> np
     else:
         candidates = list(arrays) if len(arrays) == 1 else names_for(arrays, side, content)
     if len(candidates) != 1:
-        cause = (
-            f"no array is named {quote(key)}"
-            if key
-            else f"it is not clear which array holds the {side} {content}"
-        )
+        cause = f"no array is named {quote(key)}" if key else f"it is not clear which array holds the {side} {content}"
         raise file.error(f"{cause}. It has {a_few(arrays, 12)}: choose with {file.flag('key', 'NAME')}.")
     if candidates[0]:
         file.details["array"] = shorten(candidates[0])

@@ -65,16 +65,12 @@ def _read_banner(file: InputFile, banner: str) -> tuple[str, str, str]:
     raise file.error(f"{quote(banner)} is not a real, integer or pattern matrix. Save it as one.", "line 1")
 
 
-def _read_entries(
-    file: InputFile, size_line: int, entries: int, width: int
-) -> tuple[DelimitedTable, list[np.ndarray]]:
+def _read_entries(file: InputFile, size_line: int, entries: int, width: int) -> tuple[DelimitedTable, list[np.ndarray]]:
     fixed = {"skip_rows": size_line, "separator": " ", "header": False, "comments": True, "columns": None}
     file.options = file.options.model_copy(update=fixed)
     table = DelimitedTable(file, Expected("matrix entries"))
     if table.width != width:
-        raise table.error(
-            0, f"{count(table.width, 'value')}, but the first line calls for {width}. Correct it."
-        )
+        raise table.error(0, f"{count(table.width, 'value')}, but the first line calls for {width}. Correct it.")
     indices = NumberColumns(table, [0, 1] if width > 1 else [])
     values = NumberColumns(table, [width - 1] if width != 2 else [])
     cells = table.select([*indices.expressions("DOUBLE"), *values.expressions()])
@@ -89,9 +85,7 @@ def _indices(table: DelimitedTable, numbers: np.ndarray, size: int) -> np.ndarra
     bad = (numbers < 1) | (numbers > size) | (numbers != np.floor(numbers))
     if bad.any():
         row = int(bad.argmax())
-        raise table.error(
-            row, f"the index {numbers[row]:.15g} is out of range. Indices run from 1 to {size:,}."
-        )
+        raise table.error(row, f"the index {numbers[row]:.15g} is out of range. Indices run from 1 to {size:,}.")
     return numbers.astype(np.int32) - 1
 
 

@@ -35,9 +35,7 @@ def open_npz(file: InputFile) -> Arrays:
 
 def _extract(file: InputFile, member: zipfile.ZipInfo) -> np.ndarray:
     if member.file_size > MAX_UNPACKED_BYTES:
-        raise file.error(
-            f"an array unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB. Use .npy."
-        )
+        raise file.error(f"an array unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 30} GiB. Use .npy.")
     try:
         with zipfile.ZipFile(file.path) as archive, archive.open(member) as stream:
             path = file.unpack(stream)

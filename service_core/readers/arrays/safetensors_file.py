@@ -31,9 +31,7 @@ def open_safetensors(file: InputFile) -> Arrays:
 
 def _load(file: InputFile, start: int, entry: dict[str, Any]) -> np.ndarray:
     if entry["dtype"] not in _DTYPES:
-        raise file.error(
-            f"{entry['dtype']} tensors cannot be read. Save them as float32, float16 or bfloat16."
-        )
+        raise file.error(f"{entry['dtype']} tensors cannot be read. Save them as float32, float16 or bfloat16.")
     dtype = np.dtype(_DTYPES[entry["dtype"]])
     array = map_array(file, file.path, start + entry["data_offsets"][0], dtype, tuple(entry["shape"]))
     if entry["dtype"] == "BF16":

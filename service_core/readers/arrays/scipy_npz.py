@@ -15,9 +15,7 @@ _COMPRESSED = {"csr": sparse.csr_array, "csc": sparse.csc_array, "bsr": sparse.b
 def read_scipy_npz(file: InputFile) -> sparse.coo_array:
     arrays = open_npz(file)
     if not {"format", "shape", "data"} <= arrays.keys():
-        raise file.error(
-            f"it holds {a_few(arrays)}, not a sparse matrix. Save one with scipy.sparse.save_npz."
-        )
+        raise file.error(f"it holds {a_few(arrays)}, not a sparse matrix. Save one with scipy.sparse.save_npz.")
     try:
         return _assemble(file, arrays)
     except KeyError as error:

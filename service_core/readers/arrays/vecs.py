@@ -17,9 +17,7 @@ def open_fvecs(file: InputFile) -> Arrays:
     rows = map_array(file, file.path, 0, _FLOAT32, (size // row_size, dimensions + 1))
     lengths = rows[:, 0].view("<i4")
     if len(odd := np.flatnonzero(lengths != dimensions)):
-        raise file.damaged(
-            f"row {odd[0]} claims {lengths[odd[0]]:,} values, but the first has {dimensions:,}"
-        )
+        raise file.damaged(f"row {odd[0]} claims {lengths[odd[0]]:,} values, but the first has {dimensions:,}")
     return {"": lambda: rows[:, 1:]}
 
 

@@ -34,9 +34,7 @@ _LOOKS_LIKE: dict[AttributeKind, Callable[[str], bool]] = {
 _TYPED_SHARE = 0.6
 
 
-def read_column(
-    table: Table, column: int, name: str, rows: np.ndarray, stated: ColumnType | None
-) -> AttributeData:
+def read_column(table: Table, column: int, name: str, rows: np.ndarray, stated: ColumnType | None) -> AttributeData:
     """`rows` gives the item for each row of the table, or -1 for rows that are left out."""
     is_list = table.types[column].endswith("]")
     if is_list:
@@ -72,9 +70,7 @@ def read_column(
     values = {cell: parse(cell) for cell in distinct}
     for place, cell in found:
         if (value := values[cell]) is None or not math.isfinite(value):
-            wrong = (
-                f"{quote(cell)} is not a {'finite ' if is_number(cell) and kind == 'number' else ''}{kind}"
-            )
+            wrong = f"{quote(cell)} is not a {'finite ' if is_number(cell) and kind == 'number' else ''}{kind}"
             as_text = table.file.flag("types", quote(f"{name}:text"))
             raise table.error(
                 place, f"in {table.title(column)}, {wrong}. Correct or empty that cell, or pass {as_text}."
@@ -96,9 +92,7 @@ def _guess_kind(counts: Counter[str]) -> AttributeKind:
     return "text"
 
 
-def _refuse_disguised(
-    table: Table, column: int, name: str, kind: AttributeKind, cells: Collection[str]
-) -> None:
+def _refuse_disguised(table: Table, column: int, name: str, kind: AttributeKind, cells: Collection[str]) -> None:
     """Spreadsheets save prices with their currency, and dates as counts of days, when so formatted."""
     if not cells:
         return
@@ -123,17 +117,13 @@ def _plain_digits(cell: str) -> str:
     return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
 
 
-def _parser(
-    table: Table, column: int, kind: AttributeKind, cells: list[str]
-) -> Callable[[str], float | None]:
+def _parser(table: Table, column: int, kind: AttributeKind, cells: list[str]) -> Callable[[str], float | None]:
     file = table.file
     if kind == "boolean":
         return lambda cell: (_BOOLEANS | {"1": 1.0, "0": 0.0}).get(cell.lower())
     if kind == "number":
         # A column of cells such as 1.234 or 1,234 is settled by the numbers in the other columns.
-        settled = any(
-            is_number(cell) and None in (parse_number(cell, "."), parse_number(cell, ",")) for cell in cells
-        )
+        settled = any(is_number(cell) and None in (parse_number(cell, "."), parse_number(cell, ",")) for cell in cells)
         evidence = cells if settled else [*cells, *(cell for row in table.sample for cell in row)]
         mark = choose_decimal_mark(table, evidence) if table.types[column] == "VARCHAR" else "."
         return lambda cell: parse_number(_plain_digits(cell), mark)

@@ -57,9 +57,7 @@ def parse_date(cell: str, order: str) -> float | None:
     hour = int(hours) % 12 + 12 * (parts["half"].upper() == "PM") if parts["half"] else int(hours)
     zone = (parts["zone"] or "").upper().replace("UTC", "Z")
     try:
-        moment = datetime.fromisoformat(
-            f"{parts['year']}-{number:02}-{parts['day']:0>2}T{hour:02}:{rest}{zone}"
-        )
+        moment = datetime.fromisoformat(f"{parts['year']}-{number:02}-{parts['day']:0>2}T{hour:02}:{rest}{zone}")
     except ValueError:
         return None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

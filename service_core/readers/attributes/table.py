@@ -22,21 +22,15 @@ _ID_NAMES = ("itemid", *names.ID, *(name for name in names.ITEM if name.endswith
 
 def read_attributes(workspace: Workspace, path: Path, item_ids: Sequence[str]) -> dict[str, AttributeData]:
     file = open_file(workspace, "attributes", path)
-    table = open_table(
-        file, Expected("attributes", "Check that row, and quote cells that hold the separator.")
-    )
+    table = open_table(file, Expected("attributes", "Check that row, and quote cells that hold the separator."))
     id_column = _find_id_column(table)
     table.report_roles(id=id_column)
     columns = _name_columns(table, id_column)
     rows = _match_rows(table, id_column, item_ids)
     types = {_tidy(name): kind for name, kind in file.options.types.items()}
     if unknown := types.keys() - columns.keys():
-        raise file.error(
-            f"a type is given for {a_few(sorted(unknown))}. Its attributes are {a_few(columns, 20)}."
-        )
-    attributes = {
-        name: read_column(table, column, name, rows, types.get(name)) for name, column in columns.items()
-    }
+        raise file.error(f"a type is given for {a_few(sorted(unknown))}. Its attributes are {a_few(columns, 20)}.")
+    attributes = {name: read_column(table, column, name, rows, types.get(name)) for name, column in columns.items()}
     file.details["attributes"] = {
         name: f"list of {data.kind}" if data.is_list else data.kind for name, data in attributes.items()
     }
@@ -67,9 +61,7 @@ def _name_columns(table: Table, id_column: int) -> dict[str, int]:
 
 def _default_names(table: Table) -> list[str]:
     """Know MovieLens's movies.dat by its three columns, and its separator or its lists of genres."""
-    if table.width == 3 and (
-        table.file.details["separator"] == "::" or any("|" in c for c in table.cells(2))
-    ):
+    if table.width == 3 and (table.file.details["separator"] == "::" or any("|" in c for c in table.cells(2))):
         return ["id", "title", "genres"]
     table.file.note(f"it has no header. {table.file.flag('columns', 'id,NAME,...')} names its columns.")
     return [f"column_{column + 1}" for column in range(table.width)]

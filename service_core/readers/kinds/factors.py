@@ -42,9 +42,7 @@ def read(source: FactorsSource, workspace: Workspace) -> FactorsData:
     item_bias = _read_bias(items, "item", source.item_bias)
     attributes = read_attributes(workspace, source.attributes, _all_ids(items)) if source.attributes else {}
     if trainer.kind == "mean" and source.from_ and not source.trainer:
-        workspace.notes.append(
-            "A history will be the mean of its items' vectors. --trainer chooses a formula."
-        )
+        workspace.notes.append("A history will be the mean of its items' vectors. --trainer chooses a formula.")
     return FactorsData(
         items=items.values,
         users=users.values if users else None,
@@ -65,9 +63,7 @@ def _read_vectors(source: FactorsSource, workspace: Workspace) -> Trained:
         return read_trained(workspace, source.from_)
     assert source.items, "a source has either items or from"
     items = read_vectors(open_file(workspace, "items", source.items), "item")
-    return Trained(
-        items, read_vectors(open_file(workspace, "users", source.users), "user") if source.users else None
-    )
+    return Trained(items, read_vectors(open_file(workspace, "users", source.users), "user") if source.users else None)
 
 
 def _choose_trainer(source: FactorsSource, trained: Trained) -> Trainer:
@@ -79,13 +75,9 @@ def _choose_trainer(source: FactorsSource, trained: Trained) -> Trainer:
         if name in _SETTINGS_USED.get(kind, ()):
             settings[name] = getattr(trained, name) if stated is None else stated
             if settings[name] is None:
-                raise ReadError(
-                    f"The trainer {kind} needs --{name}. Give the value that the model was fitted with."
-                )
+                raise ReadError(f"The trainer {kind} needs --{name}. Give the value that the model was fitted with.")
         elif stated is not None:
-            raise ReadError(
-                f"The trainer {kind} has no use for --{name}. Leave it out, or choose a --trainer."
-            )
+            raise ReadError(f"The trainer {kind} has no use for --{name}. Leave it out, or choose a --trainer.")
     return Trainer(kind, **settings)
 
 
@@ -121,9 +113,7 @@ def _read_bias(vectors: Vectors, side: str, path: Path | None) -> np.ndarray | N
         return None
     file, values, ids = read_vectors(open_file(vectors.file.workspace, f"{side}_bias", path), side, "bias")
     if values.shape[1] != 1 and (ids or len(values) != 1):
-        raise file.error(
-            f"{values.shape[1]} values in a row, but a bias is one. Save an id and a number a row."
-        )
+        raise file.error(f"{values.shape[1]} values in a row, but a bias is one. Save an id and a number a row.")
     bias = values.reshape(-1)
     if ids is None:
         if len(bias) != len(vectors.values):

@@ -32,9 +32,7 @@ def read(source: RatingsSource, workspace: Workspace) -> FactorsData:
         raise ReadError(f"{names}: the ratings give factors beyond the float32 range. Scale them down.")
     rank = items.shape[1]
     if rank < source.rank:
-        workspace.notes.append(
-            f"The rank was lowered from {source.rank} to {rank}, all that the ratings have."
-        )
+        workspace.notes.append(f"The rank was lowered from {source.rank} to {rank}, all that the ratings have.")
     return FactorsData(
         items=items,
         users=users,

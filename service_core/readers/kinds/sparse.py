@@ -18,10 +18,7 @@ from service_core.readers.workspace import Workspace
 
 def read(source: SparseSource, workspace: Workspace) -> SparseData:
     paths = {"left": source.left} | ({"right": source.right} if source.right else {})
-    sides = [
-        read_entries(open_file(workspace, role, path), CELLS, source.adjacency)
-        for role, path in paths.items()
-    ]
+    sides = [read_entries(open_file(workspace, role, path), CELLS, source.adjacency) for role, path in paths.items()]
     if source.right:
         _require_shared_columns(*sides)
     codes, column_ids = unite([side.columns for side in sides])
@@ -49,9 +46,7 @@ def _require_shared_columns(left: Entries, right: Entries) -> None:
             cure = f"Vectors are rows on both sides, so transpose {right.file.name}."
         elif left.shape[0] == right.shape[0]:
             cure = "Vectors are rows on both sides, so transpose both."
-        raise right.file.error(
-            f"{right.shape[1]:,} columns, but {left.file.name} has {left.shape[1]:,}. {cure}"
-        )
+        raise right.file.error(f"{right.shape[1]:,} columns, but {left.file.name} has {left.shape[1]:,}. {cure}")
 
 
 def _row_ids(side: Entries, path: Path | None) -> list[str] | None:

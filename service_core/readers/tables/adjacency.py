@@ -86,9 +86,7 @@ def _separator(file: InputFile, lines: list[str]) -> str:
             f"{file.flag('quotes', False)} if they are part of the ids."
         )
     if not file.options.separator and separator != " " and any("\t" in line for line in lines):
-        raise file.error(
-            f"both tabs and '{separator}' part the ids. Use one, and pass {file.flag('separator', 'IT')}."
-        )
+        raise file.error(f"both tabs and '{separator}' part the ids. Use one, and pass {file.flag('separator', 'IT')}.")
     return separator
 
 
@@ -101,9 +99,5 @@ def _has_header(file: InputFile, sample: list[list[str]]) -> bool:
     if file.options.header is not None:
         return file.options.header
     first, *others = sample
-    words_over_numbers = not any(map(INTEGER.fullmatch, first)) and all(
-        INTEGER.fullmatch(r[0]) for r in others
-    )
-    return bool(others) and (
-        words_over_numbers or names.key(first[0]) in ("user", "userid", "node", "nodeid")
-    )
+    words_over_numbers = not any(map(INTEGER.fullmatch, first)) and all(INTEGER.fullmatch(r[0]) for r in others)
+    return bool(others) and (words_over_numbers or names.key(first[0]) in ("user", "userid", "node", "nodeid"))

@@ -139,6 +139,4 @@ class DelimitedTable(Table):
             is_first = record.line == self.layout.sample[0].line and not self.layout.header
             if is_first and not is_number(record.cells[0]):
                 cure += f" If it is a title, pass {file.flag('skip_rows', str(record.line))}."
-            raise file.error(
-                f"{count(len(record.cells), 'cell')}, but {others} {width}. {cure}", f"line {record.line}"
-            )
+            raise file.error(f"{count(len(record.cells), 'cell')}, but {others} {width}. {cure}", f"line {record.line}")

@@ -12,9 +12,7 @@ _PLAIN_INTEGER = re.compile(r"0|[1-9][0-9]{0,18}")
 _INTEGER_TYPES = re.compile(r"U?(TINYINT|SMALLINT|INTEGER|BIGINT)")
 
 
-def read_coded(
-    table: Table, columns: Sequence[int], extra: Sequence[str] = ()
-) -> tuple[list[Coded], list[np.ndarray]]:
+def read_coded(table: Table, columns: Sequence[int], extra: Sequence[str] = ()) -> tuple[list[Coded], list[np.ndarray]]:
     """Return the id columns as codes, and the `extra` expressions read in the same pass.
 
     Ids that are plain integers travel as integers, which is several times quicker. The sample suggests

@@ -140,11 +140,7 @@ def _comment_rule(records: Sequence[Record], forced: bool | None, spaced: bool) 
     if not tight:
         return CommentRule(forced, 0, [], spaced)
     width = _usual_width(tight if len(tight) > 2 * len(plain) + 2 or not plain else plain)
-    rows = [
-        record.cells
-        for record in plain[len(plain) // 4 + (len(plain) > 1) :][:50]
-        if len(record.cells) >= width
-    ]
+    rows = [record.cells for record in plain[len(plain) // 4 + (len(plain) > 1) :][:50] if len(record.cells) >= width]
     numeric = [column for column in range(min(width, 8)) if rows and all(is_number(r[column]) for r in rows)]
     return CommentRule(forced, width, numeric, spaced)
 

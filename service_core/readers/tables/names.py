@@ -37,9 +37,7 @@ ROW_NUMBER = ("index", "idx", "row", "remapid")
 POSITION = (*UNNAMED_INDEX, *ROW_NUMBER)
 _OTHER = ("bias", "vector", "embedding", "features", "factors", "genres", "category", "brand", "price")
 
-_KNOWN = {*USER, *ITEM, *SOURCE, *TARGET, *ROW, *COLUMN, *VALUE, *TIME, *ID, *LABEL, *POSITION, *_OTHER} - {
-    ""
-}
+_KNOWN = {*USER, *ITEM, *SOURCE, *TARGET, *ROW, *COLUMN, *VALUE, *TIME, *ID, *LABEL, *POSITION, *_OTHER} - {""}
 _RECBOLE_TYPE = re.compile(r":(token|float)(_seq)?$", re.IGNORECASE)
 
 

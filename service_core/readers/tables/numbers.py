@@ -60,9 +60,7 @@ class NumberColumns:
         cell = self._table.text(column)
         if self._grouped:
             pattern, marks = sql_text(GROUPED[self._mark]), sql_text(THOUSANDS[self._mark])
-            cell = (
-                f"if(regexp_full_match({cell}, {pattern}), regexp_replace({cell}, {marks}, '', 'g'), {cell})"
-            )
+            cell = f"if(regexp_full_match({cell}, {pattern}), regexp_replace({cell}, {marks}, '', 'g'), {cell})"
         # Swapping the marks makes a stray point fail rather than pass for a decimal mark.
         return f"translate({cell}, ',.', '.,')" if self._mark == "," else cell
 

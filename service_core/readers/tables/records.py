@@ -33,9 +33,7 @@ class Record(NamedTuple):
         return next((n for n in range(len(self.cells), 0, -1) if self.cells[n - 1]), 0)
 
 
-def split_records(
-    lines: Iterable[str], separator: str, quotes: bool, first_line: int = 1
-) -> Iterator[Record]:
+def split_records(lines: Iterable[str], separator: str, quotes: bool, first_line: int = 1) -> Iterator[Record]:
     """Yield each row that is not blank, with its cells trimmed."""
     numbered = enumerate(lines, first_line)
     for number, line in numbered:

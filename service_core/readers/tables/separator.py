@@ -23,9 +23,7 @@ class _Fit(NamedTuple):
     @property
     def explains_commas(self) -> bool:
         """Whether this split leaves every row with a comma inside a number."""
-        return self.width > 2 and all(
-            any("," in cell and is_number(cell) for cell in row) for row in self.rows
-        )
+        return self.width > 2 and all(any("," in cell and is_number(cell) for cell in row) for row in self.rows)
 
     def has_numbers_from(self, column: int) -> bool:
         return all(is_number(cell) for row in self.rows for cell in row[column:])
@@ -33,9 +31,7 @@ class _Fit(NamedTuple):
 
 def guess_separator(lines: list[str], quotes: bool) -> str | None:
     """Return the separator that gives the most rows the same width, or None if commas and spaces tie."""
-    lines = [
-        line for line in lines if line.strip() and not line.startswith(("# ", "% ", "##", "%%"))
-    ] or lines
+    lines = [line for line in lines if line.strip() and not line.startswith(("# ", "% ", "##", "%%"))] or lines
     fits = {mark: _fit(lines[:_JUDGED_LINES], mark, quotes) for mark in (*_MARKS, WHITESPACE)}
     spaces = fits.pop(WHITESPACE)
     best = max(fits.values(), key=lambda fit: fit.share)

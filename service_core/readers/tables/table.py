@@ -34,9 +34,7 @@ def selection(expressions: Sequence[str]) -> str:
 class Table(ABC):
     """Rows that DuckDB can query. In SQL the columns are c0, c1..., so users' names never reach a query."""
 
-    def __init__(
-        self, file: InputFile, header: list[str] | None, types: list[str], sample: list[list[str]]
-    ) -> None:
+    def __init__(self, file: InputFile, header: list[str] | None, types: list[str], sample: list[list[str]]) -> None:
         self.file = file
         self.header = header
         self.types = types
@@ -51,8 +49,7 @@ class Table(ABC):
         self.names = given or header
         file.details["header"] = header and [shorten(name) for name in header[:_REPORTED_COLUMNS]]
         file.details["first_rows"] = [
-            [shorten(cell) for cell in row[: min(self.width, _REPORTED_COLUMNS)]]
-            for row in sample[:_REPORTED_ROWS]
+            [shorten(cell) for cell in row[: min(self.width, _REPORTED_COLUMNS)]] for row in sample[:_REPORTED_ROWS]
         ]
 
     @abstractmethod
@@ -94,9 +91,7 @@ class Table(ABC):
         return names.find(self.names or [], usual)
 
     def usable_columns(self) -> list[int]:
-        return [
-            column for column in range(self.width) if not self.names or self.names[column] != names.IGNORED
-        ]
+        return [column for column in range(self.width) if not self.names or self.names[column] != names.IGNORED]
 
     def stated_id_column(self) -> int | None:
         """Return the column that the `id_column` option names or numbers."""

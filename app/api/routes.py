@@ -1,0 +1,40 @@
+"""The table of query routes under /v1/models/{name}."""
+
+from typing import Any, NamedTuple
+
+from app.api.answers import BatchAnswer, Hit, Pair, QueryAnswer
+from app.api.batch import BatchQuery
+from service_core.errors import InvalidInputError
+from service_core.models import queries
+from service_core.store import Snapshot
+
+PREFIX = "/v1/models/"
+
+
+class QueryRoute(NamedTuple):
+    verb: str  # the method of a model that answers it
+    query: type[queries.Strict]
+    answer: Any
+    summary: str
+    methods: tuple[str, ...] = ("POST", "GET")
+
+
+Hits, Pairs = QueryAnswer[Hit], QueryAnswer[Pair]
+
+ROUTES = {
+    "recommend": QueryRoute("recommend", queries.RecommendQuery, Hits, "A user's best items"),
+    "recommend/batch": QueryRoute("recommend_many", BatchQuery, BatchAnswer, "Many users' best items", ("POST",)),
+    "similar": QueryRoute("similar", queries.SimilarQuery, Hits, "The most similar items, users or rows"),
+    "audience": QueryRoute("audience", queries.AudienceQuery, Hits, "The users who would like an item most"),
+    "pairs": QueryRoute("pairs", queries.PairsQuery, Pairs, "The best pairs of the whole model"),
+    "links": QueryRoute("links", queries.LinksQuery, Hits, "A node's likeliest missing links"),
+    "links/top": QueryRoute("top_links", queries.TopLinksQuery, Pairs, "The graph's likeliest missing links"),
+}
+
+
+def check_kind(snapshot: Snapshot, route: QueryRoute) -> None:
+    """Refuse a question that this kind of model cannot answer."""
+    if not hasattr(snapshot.model, route.verb):
+        offered = ", ".join(f"/{path}" for path, each in ROUTES.items() if hasattr(snapshot.model, each.verb))
+        message = f"{snapshot.name!r} is a {snapshot.model.kind} model, which answers {offered}."
+        raise InvalidInputError(message, "wrong_model_kind")
