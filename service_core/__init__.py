@@ -2,5 +2,6 @@
 
 from service_core.errors import InvalidInputError, TopdotError
 from service_core.library import Hits, Pairs, VectorIndex, top_pairs
+from service_core.sampling.sketch import LinearSketch
 
-__all__ = ["Hits", "InvalidInputError", "Pairs", "TopdotError", "VectorIndex", "top_pairs"]
+__all__ = ["Hits", "InvalidInputError", "LinearSketch", "Pairs", "TopdotError", "VectorIndex", "top_pairs"]

@@ -15,7 +15,15 @@ ITEMS = np.array([[1, 0], [0, 2], [3, 3]])
 
 
 def test_the_public_names():
-    assert service_core.__all__ == ["Hits", "InvalidInputError", "Pairs", "TopdotError", "VectorIndex", "top_pairs"]
+    assert service_core.__all__ == [
+        "Hits",
+        "InvalidInputError",
+        "LinearSketch",
+        "Pairs",
+        "TopdotError",
+        "VectorIndex",
+        "top_pairs",
+    ]
 
 
 @pytest.mark.parametrize(

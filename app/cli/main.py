@@ -2,6 +2,7 @@
 
 import typer
 
+from app.cli.evaluate import evaluate
 from app.cli.imports import import_cli
 from app.cli.models import models_cli
 from app.cli.serve import serve
@@ -14,5 +15,6 @@ cli = typer.Typer(
     pretty_exceptions_enable=False,
 )
 cli.command()(serve)
+cli.command()(evaluate)
 cli.add_typer(import_cli, name="import")
 cli.add_typer(models_cli, name="models")

@@ -19,7 +19,7 @@ import numpy as np
 from service_core.exact.clusters import chunks, clusters
 from service_core.kernels.dense import Dense, square_norms
 from service_core.kernels.jit import F32, I8, I32, NO_F32, U32, Matrix
-from service_core.kernels.simd import LANES
+from service_core.kernels.simd import LANES, in_lanes
 
 # The fields of a summary, which bound its members. Summaries are stored field by field.
 ALONG_LOW, ALONG_HIGH, ACROSS, BIAS_LOW, BIAS_HIGH = range(5)
@@ -121,8 +121,8 @@ def build_layout(
     first_block = np.cumsum([0] + [-(-len(group) // LANES) for group in groups], dtype=np.int32)
     places, pairs = int(first_block[-1]) * LANES, (width + 1) // 2
     index = BlockIndex(
-        axes=_in_lanes(axes.T),
-        rotation=NO_F32 if rotation is None else _in_lanes(rotation),
+        axes=in_lanes(axes.T),
+        rotation=NO_F32 if rotation is None else in_lanes(rotation),
         clusters=np.zeros(-(-len(groups) // LANES) * FIELDS * LANES, np.float32),
         first_block=first_block,
         blocks=np.zeros(places // LANES * FIELDS + LANES, np.float32),
@@ -170,12 +170,6 @@ def _axis(vectors: np.ndarray) -> np.ndarray:
 def _split(vectors: np.ndarray, axis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     along = vectors @ axis
     return along, vectors - along[:, None] * axis
-
-
-def _in_lanes(matrix: np.ndarray) -> np.ndarray:
-    """Lay out a (d, n) matrix so that 32 of its columns are read together."""
-    padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % LANES)))
-    return padded.reshape(len(matrix), -1, LANES).transpose(1, 0, 2).ravel()
 
 
 def _norms(vectors: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -34,6 +35,12 @@ class _LanesModel(models.PrimitiveModel):
 lanes = LanesType()
 Lanes = Any
 """In annotations. Lanes add, subtract and multiply with each other and with numbers."""
+
+
+def in_lanes(matrix: np.ndarray) -> np.ndarray:
+    """Lay out a (d, n) matrix as (groups of 32 columns, d, 32), flat and padded with zeros."""
+    padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % LANES)))
+    return padded.reshape(len(matrix), -1, LANES).transpose(1, 0, 2).ravel()
 
 
 def emitter(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:

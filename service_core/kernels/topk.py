@@ -55,7 +55,12 @@ def would_enter(best: Best, merit: float, key: int) -> bool:
 def offer(best: Best, merit: float, key: int) -> None:
     """Keep an entry if it beats the worst one held."""
     if would_enter(best, merit, key):
-        _replace_worst(best.merits, best.keys, best.keys.size, merit, key)
+        replace_worst(best, merit, key)
+
+
+@inline
+def replace_worst(best: Best, merit: float, key: int) -> None:
+    _sink(best.merits, best.keys, best.keys.size, merit, key)
 
 
 @inline
@@ -68,12 +73,12 @@ def finish(best: Best) -> int:
         merits[last], keys[last] = merits[0], keys[0]
         taken -= keys[last] == VACANT
         if last:
-            _replace_worst(merits, keys, last, merit, key)
+            _sink(merits, keys, last, merit, key)
     return taken
 
 
 @kernel
-def _replace_worst(merits: np.ndarray, keys: np.ndarray, size: int, merit: float, key: int) -> None:
+def _sink(merits: np.ndarray, keys: np.ndarray, size: int, merit: float, key: int) -> None:
     place = 0
     while 2 * place + 1 < size:
         child = 2 * place + 1

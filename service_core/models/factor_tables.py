@@ -17,6 +17,9 @@ from service_core.models.foldin import gram_for
 from service_core.models.ids import IdTable, id_table
 from service_core.models.vector_set import VectorSet, VectorTables
 
+SORTED_AT_IMPORT = 1 << 25
+"""Sorted columns take twice the size of the vectors, so larger sets sort theirs only when a query needs them."""
+
 
 class FactorSide(NamedTuple):
     ids: IdTable
@@ -59,6 +62,8 @@ def factor_tables(data: FactorsData, progress: Progress) -> FactorTables:
         built.exact(EUCLIDEAN)
         progress(f"Computing the {noun}s' sampling weights")
         built.walks(DOT, biased)
+        if vectors.size <= SORTED_AT_IMPORT:
+            built.ordered(DOT, biased)
         return id_table(ids, len(vectors)), built.tables
 
     return FactorTables(

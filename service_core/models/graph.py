@@ -18,6 +18,7 @@ from service_core.models.data import GraphData, Progress
 from service_core.models.ids import IdTable, id_table
 from service_core.models.methods import goal_of, method_of
 from service_core.models.queries import LinksQuery, PairsQuery, TopLinksQuery
+from service_core.models.sampled import WALK_METHODS
 from service_core.models.sparse_set import ENTRIES_PER_MICROSECOND, UNWEIGHTED, SparseSet, SparseTables, Weights
 
 WEIGHTED_SCORES = ("adamic_adar", "resource_allocation")
@@ -65,6 +66,7 @@ class GraphModel:
         eligible = self.nodes.excluding(query.exclude, notes).without(members(self._edges, node))
         goal, weights = self._scoring(query)
         method = method_of(query, deadline)
+        method.require(() if goal.metric == JACCARD else WALK_METHODS, f"links by {query.score}")
         found = skip(
             self._set.search(None, node, query.offset + query.k, goal, eligible, method, weights), query.offset
         )

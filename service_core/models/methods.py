@@ -11,7 +11,6 @@ from service_core.models.queries import Query
 METRICS = {"dot": DOT, "cosine": COSINE, "euclidean": EUCLIDEAN}
 METRIC_NAMES = {metric: name for name, metric in METRICS.items()}
 
-ROW_SAMPLES, PAIR_SAMPLES = 100_000, 1_000_000
 ROW_BUDGET, PAIR_BUDGET = 200, 10_000
 BUDGET_PER_RESULT = 10
 

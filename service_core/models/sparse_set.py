@@ -1,7 +1,7 @@
 """One set of sparse rows, searched by any method."""
 
-import threading
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +15,14 @@ from service_core.kernels.goal import COSINE, DOT, Goal
 from service_core.kernels.jit import NO_BOOLS, NO_F64
 from service_core.kernels.sparse import NO_LISTS, Lists, Sparse, members, score_keys, values_of
 from service_core.models.eligible import Eligible
-from service_core.models.methods import Method
-from service_core.models.sampled import WALK_METHODS, pair_filter, sample_pairs, sample_rows
+from service_core.models.methods import METRIC_NAMES, Method
+from service_core.models.sampled import pair_filter, pair_methods, row_methods, sample_pairs, sample_rows, sketch_pairs
+from service_core.models.views import Builder
 from service_core.sampling.diamond import Pairing
+from service_core.sampling.ordered import ordered_columns
+from service_core.sampling.request import Desk, Request
 from service_core.sampling.rescore import Candidates
-from service_core.sampling.walks import Walks, dense_walks, sparse_walks
+from service_core.sampling.walks import Walks, sparse_walks
 
 ENTRIES_PER_MICROSECOND = 200
 """How fast a search reads inverted lists, at worst."""
@@ -49,7 +52,8 @@ class SparseSet:
         self.tables, self.matrix = tables, tables.matrix
         self.count, self.width = len(self.matrix.squares), len(self.matrix.columns.start) - 1
         self._rows = RowSearch(self.matrix)
-        self._lock = threading.Lock()
+        self._builder, self._desk = Builder(), Desk(self.count)
+        self._ordered: dict[str, Lists] = {}
 
     @classmethod
     def of(cls, matrix: Sparse) -> "SparseSet":
@@ -65,11 +69,7 @@ class SparseSet:
 
     def walks(self, metric: int = DOT, weights: Weights = UNWEIGHTED) -> Walks:
         view = "cosine" if metric == COSINE else weights.name
-        if view not in self.tables.walks:
-            with self._lock:
-                if view not in self.tables.walks:
-                    self.tables.walks[view] = sparse_walks(self._view(metric, weights))
-        return self.tables.walks[view]
+        return self._builder.get(self.tables.walks, view, lambda: sparse_walks(self._view(metric, weights)))
 
     def search(
         self,
@@ -87,16 +87,19 @@ class SparseSet:
             return self._rows.one(
                 left.matrix if left else None, row, k, goal, weights.values, eligible.excluded, allowed
             )
-        method.require(WALK_METHODS if goal.metric in (DOT, COSINE) else (), "a list by this metric or score")
+        method.require(row_methods(goal.metric), "a list by this metric or score")
         other = left or self
         eligible = eligible if left else eligible.without(np.array([row], np.int32))
         columns, values = members(other.matrix.rows, row), values_of(other.matrix.rows, row)
         if weights.values.size:
             values = weights.values[columns].astype(np.float32)
-        pairing = Pairing(dense_walks(values[None]), self.walks(goal.metric), columns)
+        elif goal.metric == COSINE and len(values):
+            values = (values / np.sqrt(other.matrix.squares[row])).astype(np.float32)
+        walks, view = self.walks(goal.metric), METRIC_NAMES[goal.metric]
+        ordered = partial(self._builder.get, self._ordered, view, partial(ordered_columns, walks))
         score = self._scorer(other, goal, weights)
         candidates = Candidates(eligible.allows, lambda rows: score(row << 32 | rows), lambda: [self._sharing(columns)])
-        return sample_rows(pairing, k, goal, method, candidates)
+        return sample_rows(Request(columns, values, walks, ordered, self._desk), k, goal, method, eligible, candidates)
 
     def pairs(
         self,
@@ -114,12 +117,15 @@ class SparseSet:
             return top_dot_products(other.matrix, right, k, goal, weights.values, excluded, method.deadline)
         if method.name == "exact":
             return self._rows.pairs(left.matrix if left else None, k, goal, excluded, method.deadline)
-        method.require(WALK_METHODS if goal.metric in (DOT, COSINE) else (), "pairs by this metric or score")
+        method.require(pair_methods(goal.metric), "pairs by this metric or score")
+        score = self._scorer(other, goal, weights)
+        candidates = Candidates(pair_filter(excluded), score, lambda: self._pairs_in_order(left, method.deadline))
+        if method.name == "sketch":
+            right_rows = self.matrix.rows if left else None
+            return sketch_pairs(other.matrix.rows, right_rows, k, goal, method, excluded, candidates)
         walks = self.walks(goal.metric, weights)
         symmetric = left is None and _same(walks.rows, walks.columns)
         pairing = Pairing(other.walks(goal.metric, weights), walks, within=left is None, symmetric=symmetric)
-        score = self._scorer(other, goal, weights)
-        candidates = Candidates(pair_filter(excluded), score, lambda: self._pairs_in_order(left, method.deadline))
         return sample_pairs(pairing, k, goal, method, candidates)
 
     def _sharing(self, columns: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """One set of dense vectors, searched by any method."""
 
-import threading
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -18,8 +17,11 @@ from service_core.models.eligible import Eligible, Subset
 from service_core.models.methods import METRIC_NAMES, Method
 from service_core.models.narrowing import is_narrow, narrowed
 from service_core.models.queries import FLOAT32_MAX
-from service_core.models.sampled import WALK_METHODS, pair_filter, sample_pairs, sample_rows
+from service_core.models.sampled import pair_filter, pair_methods, row_methods, sample_pairs, sample_rows, sketch_pairs
+from service_core.models.views import Builder
 from service_core.sampling.diamond import Pairing
+from service_core.sampling.ordered import ordered_columns
+from service_core.sampling.request import Desk, Request
 from service_core.sampling.rescore import Candidates
 from service_core.sampling.walks import Walks, dense_walks
 
@@ -34,12 +36,17 @@ class VectorTables(NamedTuple):
     side: Dense
     indexes: dict[str, BlockIndex]
     walks: dict[str, Walks]
+    ordered: dict[str, Lists]  # the columns of a view's walks, by value
     bias_column: int = 0
 
 
 def unit_vectors(vectors: np.ndarray) -> np.ndarray:
     norms = np.sqrt(squares_of(vectors))
     return np.divide(vectors, np.where(norms > 0, norms, 1.0)[:, None], out=np.empty_like(vectors), casting="unsafe")
+
+
+def _view_name(metric: int, biased: bool) -> str:
+    return "cosine" if metric == COSINE else "biased" if biased else "dot"
 
 
 class VectorSet:
@@ -51,11 +58,11 @@ class VectorSet:
         self.count, self.width = self.vectors.shape
         self._plain = Dense(self.vectors)
         self._searches: dict[tuple[int, bool], DenseSearch] = {}
-        self._lock = threading.Lock()
+        self._builder, self._desk = Builder(), Desk(self.count)
 
     @classmethod
     def of(cls, side: Dense, bias_column: int = 0) -> "VectorSet":
-        return cls(VectorTables(side, {}, {}, bias_column))
+        return cls(VectorTables(side, {}, {}, {}, bias_column))
 
     def side(self, biased: bool) -> Dense:
         return self.tables.side if biased else self._plain
@@ -74,20 +81,17 @@ class VectorSet:
             view = METRIC_NAMES[metric]
             if metric == EUCLIDEAN and "dot" in indexes and not indexes["dot"].lean.size:
                 view = "dot"  # It serves distances too, unless it is stretched.
-            if view not in indexes:
-                with self._lock:
-                    if view not in indexes:
-                        indexes[view] = build_index(self.tables.side, metric, queries)
-            self._searches.setdefault(key, DenseSearch(indexes[view], self.side(biased)))
+            index = self._builder.get(indexes, view, lambda: build_index(self.tables.side, metric, queries))
+            self._searches.setdefault(key, DenseSearch(index, self.side(biased)))
         return self._searches[key]
 
     def walks(self, metric: int, biased: bool) -> Walks:
-        view = "cosine" if metric == COSINE else "biased" if biased else "dot"
-        if view not in self.tables.walks:
-            with self._lock:
-                if view not in self.tables.walks:
-                    self.tables.walks[view] = dense_walks(self._view(view))
-        return self.tables.walks[view]
+        view = _view_name(metric, biased)
+        return self._builder.get(self.tables.walks, view, lambda: dense_walks(self._view(view)))
+
+    def ordered(self, metric: int, biased: bool) -> Lists:
+        walks = self.walks(metric, biased)
+        return self._builder.get(self.tables.ordered, _view_name(metric, biased), lambda: ordered_columns(walks))
 
     def search(
         self, vector: np.ndarray, bias: float | None, k: int, goal: Goal, eligible: Eligible, method: Method
@@ -127,27 +131,33 @@ class VectorSet:
         if method.name == "exact":
             search = self.exact(goal.metric, biased, other.vectors)
             return search.pairs(left.side(biased) if left else None, k, goal, excluded, method.deadline)
-        method.require(() if goal.metric == EUCLIDEAN else WALK_METHODS, "pairs by this metric")
+        method.require(pair_methods(goal.metric), "pairs by this metric")
 
         def in_order() -> Iterator[np.ndarray]:
             for row in range(other.count):
                 yield row << 32 | np.arange(0 if left else row + 1, self.count)
 
+        candidates = Candidates(pair_filter(excluded), self._scorer(other.side(biased), goal, biased), in_order)
+        if method.name == "sketch":
+            return sketch_pairs(other.vectors, self.vectors if left else None, k, goal, method, excluded, candidates)
         pairing = Pairing(other.walks(goal.metric, biased), self.walks(goal.metric, biased), within=left is None)
-        score = self._scorer(other.side(biased), goal, biased)
-        return sample_pairs(pairing, k, goal, method, Candidates(pair_filter(excluded), score, in_order))
+        return sample_pairs(pairing, k, goal, method, candidates)
 
     def _sample(
         self, vector: np.ndarray, bias: float | None, k: int, goal: Goal, eligible: Eligible, method: Method
     ) -> Found:
-        method.require(() if goal.metric == EUCLIDEAN else WALK_METHODS, "a list by this metric")
-        biased, probe = bias is not None, vector
-        if biased:  # The query's own bias changes no rank, so it gets no samples.
-            probe = np.concatenate([vector, np.eye(2, dtype=np.float32)[self.tables.bias_column]])
-        pairing = Pairing(dense_walks(probe[None]), self.walks(goal.metric, biased))
+        method.require(row_methods(goal.metric), "a list by this metric")
+        biased, column = bias is not None, self.tables.bias_column
+        probe, shift = unit_vectors(vector[None])[0] if goal.metric == COSINE else vector, 0.0
+        if bias is not None:  # What all scores share changes no rank, so it gets no samples.
+            probe = np.concatenate([vector, np.eye(2, dtype=np.float32)[column]])
+            shift = bias + (0.0 if column else self.tables.side.constant)
+        columns, walks = np.arange(len(probe), dtype=np.int32), self.walks(goal.metric, biased)
+        request = Request(columns, probe, walks, lambda: self.ordered(goal.metric, biased), self._desk, shift)
         score = self._scorer(Dense(vector[None], np.array([bias or 0.0], np.float32)), goal, biased)
-        candidates = Candidates(eligible.allows, score, lambda: self._rows_in_order(k))
-        return sample_rows(pairing, k, goal, method, candidates, eligible.subset)
+        return sample_rows(
+            request, k, goal, method, eligible, Candidates(eligible.allows, score, lambda: self._rows_in_order(k))
+        )
 
     def _rows_in_order(self, step: int) -> Iterator[np.ndarray]:
         first = 0

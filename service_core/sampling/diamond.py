@@ -30,9 +30,10 @@ from service_core.kernels.jit import (
 from service_core.kernels.simd import bit_length, prefetch
 from service_core.kernels.sparse import first_from, value_at
 from service_core.kernels.topk import pair_key
+from service_core.sampling.request import Request
 from service_core.sampling.tally import KEPT_KEYS, Tally
 from service_core.sampling.votes import Votes
-from service_core.sampling.walks import Walks, index_at
+from service_core.sampling.walks import Walks, dense_walks, index_at
 
 CHUNK = 1 << 18
 """Samples per pass: two tables of them stay in a typical last-level cache."""
@@ -57,6 +58,12 @@ class Pairing(NamedTuple):
     shared: I32 = NO_I32  # the right column for each left column; empty if they are the same
     within: bool = False
     symmetric: bool = False  # the one set also equals its transpose, so (k, k') is a sample too
+
+
+def diamond(request: Request) -> Votes:
+    """Return the votes for the rows of one query."""
+    pairing = Pairing(dense_walks(request.values[None]), request.walks, request.columns)
+    return draw(pairing, request.samples, request.seed, False, request.deadline, max(KEPT_KEYS, request.budget))
 
 
 def draw(

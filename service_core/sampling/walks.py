@@ -20,6 +20,7 @@ class Walks(NamedTuple):
     columns: Lists
     dense: bool
     signed: bool
+    largest: float  # magnitude of an entry
     row_sums: U32  # along each row, of abs(l_ik)
     column_sums: U32  # down each column, of abs(l_ik)
     weight_sums: U32  # down each column, of abs(l_ik) |l_i|
@@ -51,8 +52,19 @@ def _tables(rows: Lists, columns: Lists, dense: bool) -> Walks:
     weight_sums = np.empty(rows.start[-1], np.uint32)
     totals, running = np.zeros(2 * width), np.zeros(2 * width)
     _accumulate(rows, dense, columns.start[:-1].copy(), totals, running, row_sums, column_sums, weight_sums)
-    signed = bool(rows.values.min(initial=0) < 0)
-    return Walks(rows, columns, dense, signed, row_sums, column_sums, weight_sums, totals[:width], totals[width:])
+    lowest, highest = (float(rows.values.min()), float(rows.values.max())) if weighted else (1.0, 1.0)
+    return Walks(
+        rows,
+        columns,
+        dense,
+        lowest < 0,
+        max(highest, -lowest),
+        row_sums,
+        column_sums,
+        weight_sums,
+        totals[:width],
+        totals[width:],
+    )
 
 
 @entry

@@ -12,6 +12,7 @@ from tests.oracle import check, link_scores, metrics, seeds, styles, true_scores
 
 SCORES = ["common_neighbors", "adamic_adar", "resource_allocation", "jaccard"]
 methods = st.sampled_from(["exact", "exact", "diamond", "wedge"])
+row_methods = st.sampled_from(["dwedge", "ddiamond", "greedy", "basic"])
 
 
 def random_graph(seed, count):
@@ -77,7 +78,9 @@ def test_jaccard_is_not_sampled():
 
 
 @settings(max_examples=300)
-@given(seeds, styles, st.booleans(), metrics, st.integers(1, 50), methods, st.sampled_from([None, 0.3001]))
+@given(
+    seeds, styles, st.booleans(), metrics, st.integers(1, 50), methods | row_methods, st.sampled_from([None, 0.3001])
+)
 def test_similar_sparse_rows_equal_brute_force(seed, style, two_sets, metric, k, method, min_score):
     both = vectors(seed, 80, 15, style) * (np.random.default_rng(seed).random((80, 15)) < 0.25)
     left, right = both[:40], both[40:] if two_sets else both[:40]

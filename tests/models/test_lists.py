@@ -99,7 +99,9 @@ def test_any_similar_list_equals_brute_force(world, options, item, metric):
 
 
 @settings(max_examples=150)
-@given(shops, options, st.integers(0, 24), st.sampled_from(["diamond", "wedge"]))
+@given(
+    shops, options, st.integers(0, 24), st.sampled_from(["diamond", "wedge", "dwedge", "ddiamond", "greedy", "basic"])
+)
 def test_filters_and_caps_hold_for_sampled_lists(world, options, user, method):
     answer = world.model.recommend(RecommendQuery(user=f"u{user}", method=method, samples=500, budget=20, **options))
     scores = world.predictions()[user]

@@ -10,13 +10,14 @@ from service_core import VectorIndex, top_pairs
 from tests.oracle import check, seeds, styles, true_scores, vectors
 
 methods = st.sampled_from(["diamond", "wedge"])
+row_methods = st.sampled_from(["diamond", "wedge", "dwedge", "ddiamond", "greedy", "basic"])
 widths = st.sampled_from([1, 2, 7, 33, 4096])
 sample_counts = st.sampled_from([1, 50, 3000])
 dot_like = st.sampled_from(["dot", "cosine"])
 
 
 @settings(max_examples=300)
-@given(seeds, st.integers(1, 80), widths, styles, styles, dot_like, methods, sample_counts, st.integers(1, 100))
+@given(seeds, st.integers(1, 80), widths, styles, styles, dot_like, row_methods, sample_counts, st.integers(1, 100))
 def test_a_sampled_list_is_full_and_truly_scored(seed, count, width, style, query_style, metric, method, samples, k):
     items, query = vectors(seed, count, width, style), vectors(seed + 1, 1, width, query_style)
     hits = VectorIndex(items, metric).search(query[0], k, method=method, samples=samples, budget=5, seed=seed)
