@@ -53,12 +53,14 @@ def _panel(task: str, rows: list[dict[str, Any]], colours: dict[str, str]) -> It
         return round(BOTTOM - (BOTTOM - TOP) * recall, 1)
 
     middle = (LEFT + RIGHT) / 2
-    yield f'<g font-weight="bold">{_text(middle, TOP - 14, task)}</g>{_text(middle, BOTTOM + 34, "milliseconds per query")}'
+    yield f'<g font-weight="bold">{_text(middle, TOP - 14, task)}</g>'
+    yield _text(middle, BOTTOM + 34, "milliseconds per query")
     yield f'<g transform="rotate(-90)">{_text(-y(0.5), 14, "recall")}</g>'
     for power in range(low, high + 1):
         yield f'<path d="M{x(power)} {TOP}V{BOTTOM}" stroke="#ddd"/>{_text(x(power), BOTTOM + 16, f"{10.0**power:g}")}'
     for recall in (0, 0.25, 0.5, 0.75, 1):
-        yield f'<path d="M{LEFT} {y(recall)}H{RIGHT}" stroke="#ddd"/>{_text(LEFT - 6, y(recall) + 4, f"{recall:g}", "end")}'
+        yield f'<path d="M{LEFT} {y(recall)}H{RIGHT}" stroke="#ddd"/>'
+        yield _text(LEFT - 6, y(recall) + 4, f"{recall:g}", "end")
     for method, colour in colours.items():
         points = [
             (x(power), y(row["recall"])) for row, power in zip(rows, powers, strict=True) if row["method"] == method

@@ -49,6 +49,10 @@ from service_core.kernels.topk import Best, clear, finish, new_best, offer, pair
 LENGTH_CLASSES = 33
 """Lists are classed by the bit length of their size, which picks out the long ones without a sort."""
 
+SKIPPED_SHARE, LEAST_SAVING = 0.6, 0.7
+"""A partner that skipping leaves in doubt costs a merge of both rows. So a row uses only this share of what it
+may skip, which keeps them few, and skips nothing unless that saves this share of its reading."""
+
 
 class _Totals(NamedTuple):
     """Per right row; `sums` and `marks` are all zero between searches."""
@@ -56,7 +60,7 @@ class _Totals(NamedTuple):
     sums: OutF64
     marks: OutU8
     touched: OutI32
-    class_squares: OutF64
+    classes: OutF64  # per class of list: one row's squares there, then the lists' entries
 
 
 class _Wanted(NamedTuple):
@@ -117,7 +121,7 @@ class RowSearch:
         if not hasattr(self._local, "totals"):
             count = len(self.right.squares)
             sums, marks, touched = np.zeros(count), np.zeros(count, np.uint8), np.empty(count + 1, np.int32)
-            self._local.totals = _Totals(sums, marks, touched, np.empty(LENGTH_CLASSES))
+            self._local.totals = _Totals(sums, marks, touched, np.empty(2 * LENGTH_CLASSES))
         return self._local.totals
 
 
@@ -177,6 +181,26 @@ def _allowance(metric: int, square: float, threshold: float) -> float:
 
 
 @inline
+def _plan_skips(left: Sparse, row: int, columns: Lists, allowance: float, totals: _Totals) -> tuple[int, float]:
+    """Return a class above which every list is skipped, and how much of the squared norm to skip within it."""
+    if allowance <= 0:
+        return LENGTH_CLASSES, 0.0
+    squares, entries = totals.classes[:LENGTH_CLASSES], totals.classes[LENGTH_CLASSES:]
+    for at in range(totals.classes.size):
+        totals.classes[at] = 0.0
+    for at in range(left.rows.start[row], left.rows.start[row + 1]):
+        size = length(columns, left.rows.indices[at])
+        squares[bit_length(size)] += value_at(left.rows, at) ** 2
+        entries[bit_length(size)] += size
+    boundary, spare, saved = LENGTH_CLASSES - 1, allowance * SKIPPED_SHARE, 0.0
+    while boundary > 0 and squares[boundary] < spare:
+        spare, saved = spare - squares[boundary], saved + entries[boundary]
+        boundary -= 1
+    saved += entries[boundary] * spare / squares[boundary] if boundary else 0.0
+    return (boundary, spare) if saved >= LEAST_SAVING * entries.sum() else (LENGTH_CLASSES, 0.0)
+
+
+@inline
 def _merit_bound(goal: Goal, dot: float, skipped: float, square: float, other_square: float) -> float:
     """Return the most merit that a pair can have, given its dot product over the columns not skipped."""
     if goal.metric == JACCARD:
@@ -196,18 +220,7 @@ def _search(
     square = left.squares[row]
     entries = range(left.rows.start[row], left.rows.start[row + 1])
 
-    # Every list above class `boundary` is skipped, and those in it for as long as `spare` lasts.
-    spare, boundary = _allowance(goal.metric, square, best.merits[0]), LENGTH_CLASSES
-    if spare > 0:
-        for size_class in range(LENGTH_CLASSES):
-            totals.class_squares[size_class] = 0.0
-        for at in entries:
-            totals.class_squares[bit_length(length(columns, left.rows.indices[at]))] += value_at(left.rows, at) ** 2
-        boundary -= 1
-        while boundary > 0 and totals.class_squares[boundary] < spare:
-            spare -= totals.class_squares[boundary]
-            boundary -= 1
-
+    boundary, spare = _plan_skips(left, row, columns, _allowance(goal.metric, square, best.merits[0]), totals)
     touched, skipped = 0, 0.0
     for at in entries:
         column, value = left.rows.indices[u64(at)], value_at(left.rows, at)

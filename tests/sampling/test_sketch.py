@@ -36,7 +36,8 @@ def test_updates_add_up_in_any_order_and_across_merged_sketches():
 
 @pytest.mark.parametrize(
     "call",
-    [lambda sketch: sketch.update(3, 0, 1), lambda sketch: sketch.update(-1, 0, 1), lambda sketch: sketch.update(0, 0.5, 1),
+    [lambda sketch: sketch.update(3, 0, 1), lambda sketch: sketch.update(-1, 0, 1),
+     lambda sketch: sketch.update(0, 0.5, 1),
      lambda sketch: sketch.update(0, 0, np.nan), lambda sketch: sketch.merge(LinearSketch(3, seed=1))],
 )  # fmt: skip
 def test_a_bad_update_changes_nothing(call):
