@@ -11,10 +11,11 @@ from service_core.errors import InvalidInputError
 from service_core.exact.layout import BlockIndex, lane_masks, squares_of
 from service_core.exact.probe import Query
 from service_core.exact.scan import nearest_axes, scan, scratch_size
+from service_core.exact.shards import WHOLE, Shard
 from service_core.kernels.clock import NEVER, Deadline, passed
 from service_core.kernels.dense import LOOK_AHEAD, Dense, announce, bias_of, dot, score, score_keys
 from service_core.kernels.found import Found, outcome
-from service_core.kernels.goal import COSINE, EUCLIDEAN, SLACK, Goal, merit_of
+from service_core.kernels.goal import COSINE, DOT, EUCLIDEAN, SLACK, Goal, merit_of
 from service_core.kernels.jit import F32, F64, I32, I64, NO_I32, U32, OutF32, OutF64, OutI64, OutU32, entry, i64
 from service_core.kernels.simd import LANES
 from service_core.kernels.sparse import NO_LISTS, Lists, span
@@ -133,7 +134,13 @@ class DenseSearch:
         return found
 
     def pairs(
-        self, left: Dense | None, k: int, goal: Goal, excluded: Lists = NO_LISTS, deadline: Deadline = NEVER
+        self,
+        left: Dense | None,
+        k: int,
+        goal: Goal,
+        excluded: Lists = NO_LISTS,
+        deadline: Deadline = NEVER,
+        shard: Shard = WHOLE,
     ) -> Found:
         """Return the k best pairs of a `left` row and an indexed row, or with None, of two indexed rows."""
         places = NO_I32
@@ -146,13 +153,18 @@ class DenseSearch:
         rows = np.argsort(-bounds, kind="stable")
         best = new_best(min(k, len(rows) * self.count))
         scratch = np.empty(self._scratch_size, np.float32)
-        visits = _Visits(rows, bounds[rows], excluded, places)
-        taken, scored, bound = _pairs(
-            self.index, self.side, goal, side, visits, self.everything.copy(), deadline.moment, scratch, best
-        )
+        first, stop = shard.span(len(rows), by_bound=goal.metric == DOT)
+        goal, masks = shard.raised(goal), self.everything.copy()
+        if left is None and first:  # The rows of earlier shards have met all their partners.
+            waiting = np.ones(self.count, bool)
+            waiting[rows[:first]] = False
+            masks = lane_masks(self.index, waiting)
+        visits = _Visits(rows[first:stop], bounds[rows[first:stop]], excluded, places)
+        taken, scored, bound = _pairs(self.index, self.side, goal, side, visits, masks, deadline.moment, scratch, best)
         keys, scores = best.keys[:taken], np.empty(taken)
         score_keys(goal.metric, side, self.side, keys, scores)
-        return outcome(keys, scores, goal, scored, bound)
+        rest = float(bounds[rows[stop]]) if stop < len(rows) else -math.inf
+        return shard.report(outcome(keys, scores, goal, scored, bound), goal, rest)
 
     def _by_likeness(self, vectors: np.ndarray) -> np.ndarray:
         """Order queries by the cluster that they point to, so that one finds in the cache what the last read."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from service_core.exact.hubs import top_of_hubs
+from service_core.exact.shards import WHOLE, Shard
 from service_core.kernels.clock import NEVER, Deadline, passed
 from service_core.kernels.convert import row_squares
 from service_core.kernels.found import Found, outcome
@@ -50,6 +51,8 @@ class _Task(NamedTuple):
     excluded: Lists
     within: bool
     counting: bool  # every product is 1
+    first: int  # the rows of earlier turns are only listed
+    stop: int
 
 
 def top_dot_products(
@@ -60,26 +63,28 @@ def top_dot_products(
     weights: np.ndarray = NO_F64,
     excluded: Lists = NO_LISTS,
     deadline: Deadline = NEVER,
+    shard: Shard = WHOLE,
 ) -> Found:
     """Return the k best pairs that share a column. `weights` are per column, and only for binary rows."""
     other = left if right is None else right
     binary = not (left.rows.values.size or other.rows.values.size)
-    task = _Task(goal, weights, excluded, right is None, binary and not weights.size)
-    if task.within and task.counting:
-        result = top_of_hubs(left, k, goal, excluded, deadline)
+    first, stop = shard.span(len(left.squares) + (0 if right is None else len(right.squares)), by_bound=True)
+    task = _Task(shard.raised(goal), weights, excluded, right is None, binary and not weights.size, first, stop)
+    if task.within and task.counting and shard.number == 0:
+        result = top_of_hubs(left, k, task.goal, excluded, deadline)
         if isinstance(result, Found):
-            return result
+            return shard.report(result, task.goal, -math.inf)
         task = task._replace(goal=result)
     one = _side(left, other, binary, weights)
     two = one if right is None else _side(right, left, binary, weights)
     size = max(len(one.order), len(two.order))
     totals = _Totals(np.zeros(size, np.int32), np.zeros(size), np.zeros(size, np.uint8), np.empty(size + 1, np.int32))
     best = new_best(min(k, len(one.order) * len(two.order)))
-    taken, scored, bound = _join(task, one, two, totals, deadline.moment, best)
+    taken, scored, bound, rest = _join(task, one, two, totals, deadline.moment, best)
     keys, scores = best.keys[:taken], best.merits[:taken]
     if goal.magnitude:
         score_keys(DOT, left, other, weights, keys, scores)
-    return outcome(keys, scores, goal, scored, bound)
+    return shard.report(outcome(keys, scores, goal, scored, bound), task.goal, rest)
 
 
 def _side(own: Sparse, other: Sparse, binary: bool, weights: np.ndarray) -> _Side:
@@ -98,7 +103,10 @@ def _side(own: Sparse, other: Sparse, binary: bool, weights: np.ndarray) -> _Sid
 
 
 @entry
-def _join(task: _Task, left: _Side, right: _Side, totals: _Totals, moment: F64, best: Best) -> tuple[int, int, float]:
+def _join(
+    task: _Task, left: _Side, right: _Side, totals: _Totals, moment: F64, best: Best
+) -> tuple[int, int, float, float]:
+    """Return the number of results and of pairs scored, the bound after a time limit, and that of later shards."""
     clear(best, task.goal.floor)
     lefts, rights, scored = 0, 0, 0
     while True:
@@ -107,9 +115,11 @@ def _join(task: _Task, left: _Side, right: _Side, totals: _Totals, moment: F64, 
         bound = max(left_bound, right_bound)
         # A bound of 0 is an empty row, which shares no column.
         if bound == 0 or bound < best.merits[0]:
-            return finish(best), scored, -math.inf
+            return finish(best), scored, -math.inf, -math.inf
+        if lefts + rights == task.stop:
+            return finish(best), scored, -math.inf, bound
         if lefts + rights and passed(moment):
-            return finish(best), scored, bound
+            return finish(best), scored, bound, bound
         if left_bound >= right_bound:
             earlier = lefts if task.within else rights
             scored += _visit(task, left, lefts, right, earlier, False, totals, best)
@@ -125,7 +135,9 @@ def _visit(
 ) -> int:
     """Offer the pairs of one row with the `earlier` rows of the other set, then list it. Return their number."""
     row = own.order[rank]
-    if task.counting:
+    if rank + (0 if task.within else earlier) < task.first:
+        touched, work = 0, 0
+    elif task.counting:
         touched, work = _count(own.rows, row, other, max(1.0, min(best.merits[0], 2.0**30)), totals)
     else:
         touched, work = _add(own, rank, other, earlier, task.weights, best.merits[0], totals), 0

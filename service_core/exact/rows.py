@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from service_core.exact.shards import WHOLE, Shard
 from service_core.kernels.clock import NEVER, Deadline, passed
 from service_core.kernels.found import Found, outcome
 from service_core.kernels.goal import COSINE, DOT, EUCLIDEAN, JACCARD, SLACK, Goal, merit_of
@@ -73,6 +74,15 @@ class _Wanted(NamedTuple):
     allowed: np.ndarray
 
 
+class _Turns(NamedTuple):
+    """The left rows to find pairs for."""
+
+    first: int
+    stop: int
+    within: bool
+    excluded: Lists
+
+
 class RowSearch:
     """Searches one set of sparse rows. Any number of threads may share it."""
 
@@ -99,15 +109,20 @@ class RowSearch:
         return found
 
     def pairs(
-        self, left: Sparse | None, k: int, goal: Goal, excluded: Lists = NO_LISTS, deadline: Deadline = NEVER
+        self,
+        left: Sparse | None,
+        k: int,
+        goal: Goal,
+        excluded: Lists = NO_LISTS,
+        deadline: Deadline = NEVER,
+        shard: Shard = WHOLE,
     ) -> Found:
         """Return the k best pairs that share a column, by cosine, distance or Jaccard."""
         side = self.right if left is None else left
         best = new_best(min(k, len(side.squares) * len(self.right.squares)))
-        cost = _pairs(
-            goal, side, self.right, NO_F64, left is None, excluded, NO_BOOLS, self._totals(), deadline.moment, best
-        )
-        return self._found(side, goal, NO_F64, best, *cost)
+        goal, turns = shard.raised(goal), _Turns(*shard.span(len(side.squares)), left is None, excluded)
+        cost = _pairs(goal, side, self.right, NO_F64, turns, NO_BOOLS, self._totals(), deadline.moment, best)
+        return shard.report(self._found(side, goal, NO_F64, best, *cost), goal, math.inf)
 
     def _found(
         self, left: Sparse, goal: Goal, weights: np.ndarray, best: Best, taken: int, scored: int, bound: float
@@ -149,8 +164,7 @@ def _pairs(
     left: Sparse,
     right: Sparse,
     weights: F64,
-    within: bool,
-    excluded: Lists,
+    turns: _Turns,
     allowed: Bools,
     totals: _Totals,
     moment: F64,
@@ -158,8 +172,9 @@ def _pairs(
 ) -> tuple[int, int, float]:
     clear(best, goal.floor)
     perfect = 0.0 if goal.metric == EUCLIDEAN else 1.0
+    first, stop, within, excluded = turns
     scored = 0
-    for row in range(left.squares.size):
+    for row in range(first, stop):
         # Once k perfect pairs are held, later rows can only lose the tie.
         if not would_enter(best, perfect, pair_key(row, 0, False)):
             break

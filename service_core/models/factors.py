@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,9 @@ from service_core.models.catalogue import Notes
 from service_core.models.data import FactorsData, Progress
 from service_core.models.eligible import Eligible, Subset
 from service_core.models.factor_tables import FactorTables, factor_tables
-from service_core.models.methods import goal_of, method_of
+from service_core.models.methods import goal_of
 from service_core.models.narrowing import is_narrow
+from service_core.models.pair_search import PairSearch
 from service_core.models.queries import AudienceQuery, ListQuery, PairsQuery, RecommendQuery, SimilarQuery
 from service_core.models.side import Side
 from service_core.models.tastes import Taste, Tastes
@@ -96,7 +98,7 @@ class FactorsModel:
 
     def similar(self, query: SimilarQuery, deadline: Deadline = NEVER) -> Answer:
         """Return the items most like an item, or the users most like a user. Biases do not count."""
-        side = self.items if query.user is None else self._need_users("`user`")
+        side = self.items if query.user is None else self.need_users("`user`")
         notes: Notes = {}
         row = side.ids.row(query.user if query.user is not None else query.item or "")
         eligible = side.eligible(query, notes).without(np.array([row], np.int32))
@@ -106,7 +108,7 @@ class FactorsModel:
 
     def audience(self, query: AudienceQuery, deadline: Deadline = NEVER) -> Answer:
         """Return the users for whom one item scores highest."""
-        users, items = self._need_users("/audience"), self.items.set
+        users, items = self.need_users("/audience"), self.items.set
         notes: Notes = {}
         row = self.items.ids.row(query.item)
         eligible = users.eligible(query, notes)
@@ -118,22 +120,24 @@ class FactorsModel:
 
     def pairs(self, query: PairsQuery, deadline: Deadline = NEVER) -> Answer:
         """Return the best pairs of the catalogue. Biases count in the dot product of a user and an item."""
+        search = self.pair_search(query)
+        return pair_answer(search.page(query, deadline), search.left, search.right, query.with_attributes)
+
+    def pair_search(self, query: PairsQuery) -> PairSearch:
         between = query.between or ("user-item" if self.users else "item-item")
-        left = self.items if between == "item-item" else self._need_users(f"`between: {between}`")
+        left = self.items if between == "item-item" else self.need_users(f"`between: {between}`")
         right = self.items if between == "user-item" else left
         if query.exclude_seen and left is right:
             raise InvalidInputError(f"`exclude_seen` applies to user-item pairs, not to {between}.")
-        found = right.set.pairs(
+        find = partial(
+            right.set.pairs,
             None if left is right else left.set,
-            query.offset + query.k,
-            goal_of(query.metric, query.order, query.min_score),
-            method_of(query, deadline),
             biased=self.tables.biased and left is not right and query.metric == "dot",
             excluded=left.seen_lists if query.exclude_seen else NO_LISTS,
         )
-        return pair_answer(skip(found, query.offset), left, right, query.with_attributes)
+        return PairSearch(left, right, goal_of(query.metric, query.order, query.min_score), find)
 
-    def _need_users(self, subject: str) -> Side:
+    def need_users(self, subject: str) -> Side:
         if not self.users:
             raise InvalidInputError(f"{subject} needs users, and this model has none. Import it with --users.")
         return self.users

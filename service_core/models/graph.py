@@ -1,6 +1,6 @@
 """An undirected graph: likely missing links, and pairs by common neighbours."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,16 +9,18 @@ from scipy.sparse import csr_array
 from service_core.errors import InvalidInputError
 from service_core.kernels.clock import NEVER, Deadline
 from service_core.kernels.convert import as_sparse
+from service_core.kernels.found import Found
 from service_core.kernels.goal import DOT, JACCARD, Goal, goal_for
 from service_core.kernels.sparse import NO_LISTS, Sparse, members
 from service_core.kernels.topk import split_keys
 from service_core.models.answers import Answer, check_explained, pair_answer, skip
 from service_core.models.catalogue import Catalogue, Notes
 from service_core.models.data import GraphData, Progress
+from service_core.models.eligible import Eligible
 from service_core.models.ids import IdTable, id_table
 from service_core.models.methods import goal_of, method_of
+from service_core.models.pair_search import PairSearch
 from service_core.models.queries import LinksQuery, PairsQuery, TopLinksQuery
-from service_core.models.sampled import WALK_METHODS
 from service_core.models.sparse_set import ENTRIES_PER_MICROSECOND, UNWEIGHTED, SparseSet, SparseTables, Weights
 
 WEIGHTED_SCORES = ("adamic_adar", "resource_allocation")
@@ -63,38 +65,43 @@ class GraphModel:
         """Return the nodes that one node is likeliest to gain an edge to."""
         notes: Notes = {}
         node = self.nodes.ids.row(query.node)
-        eligible = self.nodes.excluding(query.exclude, notes).without(members(self._edges, node))
-        goal, weights = self._scoring(query)
-        method = method_of(query, deadline)
-        method.require(() if goal.metric == JACCARD else WALK_METHODS, f"links by {query.score}")
-        found = skip(
-            self._set.search(None, node, query.offset + query.k, goal, eligible, method, weights), query.offset
-        )
+        found = self.links_of(node, self.nodes.excluding(query.exclude, notes), query, deadline)
         results = self.nodes.hits(found)
         if query.explain:
             self._explain(results, np.full(len(results), node), found.keys)
         return Answer(results, found.exact, found.stats, notes)
 
+    def links_of(self, node: int, eligible: Eligible, query: TopLinksQuery, deadline: Deadline) -> Found:
+        """Return the page of eligible nodes for the node in one row."""
+        eligible = eligible.without(members(self._edges, node))
+        goal, weights = self._scoring(query)
+        found = self._set.search(
+            None, node, query.offset + query.k, goal, eligible, method_of(query, deadline), weights
+        )
+        return skip(found, query.offset)
+
     def top_links(self, query: TopLinksQuery, deadline: Deadline = NEVER) -> Answer:
         """Return the likeliest missing edges of the whole graph."""
-        goal, weights = self._scoring(query)
-        found = self._set.pairs(None, query.offset + query.k, goal, method_of(query, deadline), self._edges, weights)
-        found = skip(found, query.offset)
+        found = self.link_search(query).page(query, deadline)
         answer = pair_answer(found, self.nodes, self.nodes)
         if query.explain:
             self._explain(answer.results, *split_keys(found.keys))
         return answer
 
+    def link_search(self, query: TopLinksQuery) -> PairSearch:
+        goal, weights = self._scoring(query)
+        find = partial(self._set.pairs, None, excluded=self._edges, weights=weights)
+        return PairSearch(self.nodes, self.nodes, goal, find)
+
     def pairs(self, query: PairsQuery, deadline: Deadline = NEVER) -> Answer:
         """Return the pairs of nodes whose neighbours agree most, joined or not."""
+        return pair_answer(self.pair_search(query).page(query, deadline), self.nodes, self.nodes)
+
+    def pair_search(self, query: PairsQuery) -> PairSearch:
         if query.between:
             raise InvalidInputError("`between` applies to factors. A graph pairs its nodes; leave it out.")
-        goal, excluded = (
-            goal_of(query.metric, query.order, query.min_score),
-            self._edges if query.exclude_seen else NO_LISTS,
-        )
-        found = self._set.pairs(None, query.offset + query.k, goal, method_of(query, deadline), excluded)
-        return pair_answer(skip(found, query.offset), self.nodes, self.nodes)
+        find = partial(self._set.pairs, None, excluded=self._edges if query.exclude_seen else NO_LISTS)
+        return PairSearch(self.nodes, self.nodes, goal_of(query.metric, query.order, query.min_score), find)
 
     def _scoring(self, query: TopLinksQuery) -> tuple[Goal, Weights]:
         goal = goal_for(JACCARD if query.score == "jaccard" else DOT, min_score=query.min_score)

@@ -44,7 +44,7 @@ class Ids:
     """Looks ids up in both directions. `noun` is what they name, for error messages."""
 
     def __init__(self, table: IdTable, noun: str) -> None:
-        self.size, self.noun = table.size, noun
+        self.table, self.size, self.noun = table, table.size, noun
         self._numbered = not len(table.start)
         self._recent: dict[int, str] = {}
         # Indexing a memoryview is several times faster than indexing an array.

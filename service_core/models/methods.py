@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from service_core.errors import InvalidInputError
+from service_core.exact.shards import WHOLE, Shard
 from service_core.kernels.clock import NEVER, Deadline
 from service_core.kernels.goal import COSINE, DOT, EUCLIDEAN, Goal, goal_for
 from service_core.models.queries import Query
@@ -23,6 +24,7 @@ class Method(NamedTuple):
     budget: int | None = None
     seed: int = 0
     deadline: Deadline = NEVER
+    shard: Shard = WHOLE  # of an exact search for pairs
 
     def require(self, sampled: Collection[str], subject: str) -> None:
         """Refuse a method that is neither exact nor one of `sampled`."""

@@ -1,19 +1,21 @@
 """Sparse rows with signed values: similar rows, and top pairs."""
 
+from functools import partial
 from typing import NamedTuple
 
 from service_core.errors import InvalidInputError
 from service_core.kernels.clock import NEVER, Deadline
 from service_core.kernels.convert import as_sparse, check_same_width
 from service_core.kernels.found import Found
-from service_core.models.answers import Answer, pair_answer, skip
+from service_core.models.answers import Answer, pair_answer
 from service_core.models.catalogue import Catalogue, Notes
 from service_core.models.data import Progress, SparseData
 from service_core.models.eligible import Eligible
 from service_core.models.ids import IdTable, id_table
 from service_core.models.listing import Lister
 from service_core.models.methods import goal_of, method_of
-from service_core.models.queries import PairsQuery, SimilarQuery
+from service_core.models.pair_search import PairSearch
+from service_core.models.queries import ListQuery, PairsQuery, SimilarQuery
 from service_core.models.sparse_set import ENTRIES_PER_MICROSECOND, SparseSet, SparseTables
 
 
@@ -66,19 +68,27 @@ class SparseModel:
             raise InvalidInputError("A sparse model has no users. Name the row with `item`.")
         notes: Notes = {}
         row = self.lefts.ids.row(query.item)
-        goal, method = goal_of(query.metric, min_score=query.min_score), method_of(query, deadline)
+        found = self.similar_to(row, query.metric, self.rights.eligible(query, notes), query, deadline, notes)
+        return Answer(self.rights.hits(found, query.with_attributes), found.exact, found.stats, notes)
+
+    def similar_to(
+        self, row: int, metric: str, eligible: Eligible, query: ListQuery, deadline: Deadline, notes: Notes
+    ) -> Found:
+        """Return the page of eligible rows for one row of `left`."""
+        goal, method = goal_of(metric, min_score=query.min_score), method_of(query, deadline)
 
         def search(k: int, eligible: Eligible) -> Found:
             return self._right.search(self._left, row, k, goal, eligible, method)
 
-        found = self._lister.page(search, self.rights.eligible(query, notes), query, goal, deadline, notes)
-        return Answer(self.rights.hits(found, query.with_attributes), found.exact, found.stats, notes)
+        return self._lister.page(search, eligible, query, goal, deadline, notes)
 
     def pairs(self, query: PairsQuery, deadline: Deadline = NEVER) -> Answer:
         """Return the best pairs of rows that share a column."""
+        return pair_answer(self.pair_search(query).page(query, deadline), self.lefts, self.rights)
+
+    def pair_search(self, query: PairsQuery) -> PairSearch:
         if query.between or query.exclude_seen:
             field = "between" if query.between else "exclude_seen"
             raise InvalidInputError(f"`{field}` does not apply to a sparse model. Leave it out.")
         goal = goal_of(query.metric, query.order, query.min_score)
-        found = self._right.pairs(self._left, query.offset + query.k, goal, method_of(query, deadline))
-        return pair_answer(skip(found, query.offset), self.lefts, self.rights)
+        return PairSearch(self.lefts, self.rights, goal, partial(self._right.pairs, self._left))

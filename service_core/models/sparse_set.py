@@ -114,9 +114,11 @@ class SparseSet:
         other = left or self
         if method.name == "exact" and goal.metric == DOT:
             right = self.matrix if left else None
-            return top_dot_products(other.matrix, right, k, goal, weights.values, excluded, method.deadline)
+            return top_dot_products(
+                other.matrix, right, k, goal, weights.values, excluded, method.deadline, method.shard
+            )
         if method.name == "exact":
-            return self._rows.pairs(left.matrix if left else None, k, goal, excluded, method.deadline)
+            return self._rows.pairs(left.matrix if left else None, k, goal, excluded, method.deadline, method.shard)
         method.require(pair_methods(goal.metric), "pairs by this metric or score")
         score = self._scorer(other, goal, weights)
         candidates = Candidates(pair_filter(excluded), score, lambda: self._pairs_in_order(left, method.deadline))

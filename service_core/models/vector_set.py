@@ -130,7 +130,7 @@ class VectorSet:
         other = left or self
         if method.name == "exact":
             search = self.exact(goal.metric, biased, other.vectors)
-            return search.pairs(left.side(biased) if left else None, k, goal, excluded, method.deadline)
+            return search.pairs(left.side(biased) if left else None, k, goal, excluded, method.deadline, method.shard)
         method.require(pair_methods(goal.metric), "pairs by this metric")
 
         def in_order() -> Iterator[np.ndarray]:

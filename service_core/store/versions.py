@@ -123,6 +123,16 @@ class Store:
             (self._models / name / version).stat()  # An import may just have retired it.
             write_durably(self._models / name / "active", version)
 
+    def pin(self, name: str, folder: Path) -> Snapshot:
+        """Keep the active version in a new folder, where no later import or deletion reaches it, and map it."""
+        self.active(name)
+        with self._writing(), self._locked():
+            version = self.active(name)
+            folder.mkdir()
+            for file in (self._models / name / version).glob("*"):
+                _link_or_copy(file, folder / file.name)
+        return open_snapshot(folder, name, version)
+
     def delete(self, name: str) -> None:
         """Remove a model with all its versions."""
         if name not in self.names():
@@ -164,6 +174,13 @@ def unknown_model(name: str, names: list[str]) -> NotFoundError:
     """Return the error for a model that does not exist."""
     cure = f"The models are: {', '.join(names[:50])}." if names else "There are none yet; add one with `topdot import`."
     return NotFoundError(f"No model is named {quoted(name)}. {cure}", "unknown_model")
+
+
+def _link_or_copy(source: Path, target: Path) -> None:
+    try:
+        os.link(source, target)
+    except OSError:  # Some file systems have no hard links.
+        shutil.copyfile(source, target)
 
 
 @contextmanager
