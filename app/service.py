@@ -4,6 +4,8 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
@@ -11,6 +13,9 @@ from app.lanes import Lanes
 from app.registry import Registry
 from app.settings import Settings
 from service_core.kernels.jit import load_all
+
+if TYPE_CHECKING:
+    from app.jobs.queue import JobQueue
 
 SWITCH_SECONDS = 0.001
 """The longest that the event loop waits for a pool thread to give up the GIL."""
@@ -21,6 +26,13 @@ class Service:
         self.settings = settings
         self.registry = Registry(settings.store())
         self.lanes = Lanes(settings.threads, settings.max_waiting)
+
+    @cached_property
+    def jobs(self) -> "JobQueue":
+        """The job queue. Use it off the event loop: its calls block, and the first imports DBOS, which is slow."""
+        from app.jobs.queue import JobQueue
+
+        return JobQueue(self.settings)
 
     @contextmanager
     def running(self) -> Iterator[None]:

@@ -1,9 +1,10 @@
 """The service's settings. Each is read from the variable TOPDOT_ plus its name in capitals."""
 
 import os
+import re
 from pathlib import Path
 
-from pydantic import Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from service_core.errors import InvalidInputError
@@ -35,8 +36,38 @@ class Settings(BaseSettings):
     max_body_bytes: PositiveInt = 16 << 20
     max_waiting: PositiveInt = 64
 
+    database_url: SecretStr | None = None
+    dask_scheduler: str | None = None
+    job_threads: PositiveInt = Field(default_factory=lambda: max(1, usable_cores() - 1))  # One core is for queries.
+    job_tries: PositiveInt = 3
+    job_retention_hours: float = Field(7 * 24, gt=0, le=100_000)
+    max_job_results: PositiveInt = 10**7
+    max_job_samples: PositiveInt = 10**11
+    max_job_budget: PositiveInt = 10**8
+    max_queued_jobs: PositiveInt = 1000
+
+    @field_validator("database_url")
+    @classmethod
+    def _is_postgresql(cls, url: SecretStr | None) -> SecretStr | None:
+        if url is None:
+            return None
+        match = re.fullmatch(
+            r"postgres(?:ql)?(?:\+psycopg)?(://[^@/]+@[^@/]*/[^/?@]+(?:\?.*)?)", url.get_secret_value()
+        )
+        if not match:
+            raise ValueError("use postgresql://USER:PASSWORD@HOST:PORT/DATABASE, with any @ or / in them escaped")
+        return SecretStr(f"postgresql{match[1]}")
+
     def store(self) -> Store:
         return Store(self.data_dir, self.keep_versions)
+
+
+def require(settings: Settings, setting: str, subject: str, value: float | None) -> None:
+    """Refuse a value above the setting that limits it."""
+    if value is not None and value > (limit := getattr(settings, setting)):
+        shown = f"{value:,}" if value < 1e18 else "too large"
+        message = f"{subject} is {shown}, past the limit of {limit:,.0f} (TOPDOT_{setting.upper()})."
+        raise InvalidInputError(message, "limit_exceeded")
 
 
 def load_settings(data_dir: Path | None = None) -> Settings:
@@ -45,4 +76,6 @@ def load_settings(data_dir: Path | None = None) -> Settings:
         return Settings() if data_dir is None else Settings(data_dir=data_dir)
     except ValidationError as error:
         first = error.errors()[0]
-        raise InvalidInputError(f"TOPDOT_{str(first['loc'][0]).upper()}: {first['msg']}.") from None
+        raise InvalidInputError(
+            f"TOPDOT_{str(first['loc'][0]).upper()}: {first['msg'].removeprefix('Value error, ')}."
+        ) from None

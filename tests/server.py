@@ -58,8 +58,9 @@ def problem(response, status):
 
 
 @contextmanager
-def serving(data_dir, *flags, env=None, command=COMMAND, cwd=None):
+def serving(data_dir, *flags, env=None, command=COMMAND, cwd=None, worker=False):
     arguments = [*command, "serve", "--port", "0", "--data-dir", str(data_dir), *map(str, flags)]
+    arguments += [] if worker else ["--no-worker"]
     with tempfile.NamedTemporaryFile("a") as output:
         log = Path(output.name)
         process = subprocess.Popen(arguments, stdout=output, stderr=output, env=os.environ | (env or {}), cwd=cwd)

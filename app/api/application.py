@@ -8,7 +8,7 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from starlette.types import ASGIApp
 
-from app.api import health, models
+from app.api import health, jobs, models
 from app.api.openapi import document
 from app.api.problems import handle_errors
 from app.api.queries import QueryLayer
@@ -36,6 +36,6 @@ def create_app(settings: Settings | None = None) -> ASGIApp:
     app.state.service = service
     app.openapi = lambda: document(app, service.registry.snapshots.values())  # type: ignore[method-assign]
     handle_errors(app)
-    for resource in (models, health):
+    for resource in (models, jobs, health):
         app.include_router(resource.router)
     return QueryLayer(app, service)

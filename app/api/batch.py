@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from pydantic import SkipValidation, ValidationError
 
 from app.api.answers import envelope
-from app.api.limits import check_query, require
+from app.api.limits import check_query
 from app.api.problems import invalid, problem
-from app.settings import Settings
+from app.settings import Settings, require
 from service_core.errors import TopdotError
 from service_core.kernels.clock import Deadline
 from service_core.models.factors import FactorsModel

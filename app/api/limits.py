@@ -4,17 +4,8 @@ from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope
 
 from app.api.problems import HttpError
-from app.settings import Settings
-from service_core.errors import InvalidInputError
+from app.settings import Settings, require
 from service_core.models.queries import LinksQuery, ListQuery, Query
-
-
-def require(settings: Settings, setting: str, subject: str, value: float | None) -> None:
-    """Refuse a value above the setting that limits it."""
-    if value is not None and value > (limit := getattr(settings, setting)):
-        shown = f"{value:,}" if value < 1e18 else "too large"
-        message = f"{subject} is {shown}, past the limit of {limit:,.0f} (TOPDOT_{setting.upper()})."
-        raise InvalidInputError(message, "limit_exceeded")
 
 
 def check_query(query: Query, settings: Settings) -> None:

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from pydantic_core import to_json
 from starlette.exceptions import HTTPException
 
+from app.jobs.errors import JobConflictError, JobsUnavailableError, QueueFullError
 from app.lanes import BusyError
 from service_core.errors import InvalidInputError, NotFoundError, ReadError, StoreError, TopdotError
 from service_core.models.ids import quoted
@@ -40,6 +41,9 @@ STATUSES: dict[type[TopdotError], int] = {
     NotFoundError: 404,
     StoreError: 503,
     BusyError: 503,
+    JobConflictError: 409,
+    QueueFullError: 429,
+    JobsUnavailableError: 503,
 }
 
 INTERNAL = HttpError(500, "internal_error", "The service failed. Its log has the cause.")

@@ -18,11 +18,13 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from app.api.answers import envelope
 from app.api.batch import BatchQuery, answer_batch
-from app.api.limits import check_query, read_body, require
+from app.api.job_hint import with_job_hint
+from app.api.limits import check_query, read_body
 from app.api.problems import INTERNAL, HttpError, invalid, problem_response
 from app.api.routes import PREFIX, ROUTES, QueryRoute, check_kind
 from app.lanes import Lane
 from app.service import Service
+from app.settings import require
 from service_core.errors import InvalidInputError, TopdotError
 from service_core.kernels.clock import Deadline
 from service_core.models.ids import quoted
@@ -71,7 +73,10 @@ class QueryLayer:
             require(self._settings, "max_batch", "The number of queries", len(query.queries))
             deadline = Deadline.after(self._settings.max_time_ms)
         else:
-            check_query(query, self._settings)
+            try:
+                check_query(query, self._settings)
+            except InvalidInputError as error:
+                raise with_job_hint(error, name, route, query, self._settings) from None
             deadline = Deadline.after(query.time_limit_ms or self._settings.max_time_ms)
 
         def work() -> bytes:

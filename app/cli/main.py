@@ -4,8 +4,10 @@ import typer
 
 from app.cli.evaluate import evaluate
 from app.cli.imports import import_cli
+from app.cli.jobs import jobs_cli
 from app.cli.models import models_cli
 from app.cli.serve import serve
+from app.cli.worker import worker
 
 cli = typer.Typer(
     name="topdot",
@@ -15,6 +17,8 @@ cli = typer.Typer(
     pretty_exceptions_enable=False,
 )
 cli.command()(serve)
+cli.command()(worker)
 cli.command()(evaluate)
 cli.add_typer(import_cli, name="import")
 cli.add_typer(models_cli, name="models")
+cli.add_typer(jobs_cli, name="jobs")

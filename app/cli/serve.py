@@ -14,6 +14,7 @@ from app import demo as demo_models
 from app.api.examples import example_requests
 from app.cli.common import DataDir, err, one_clear_message, out
 from app.cli.imports import import_source
+from app.jobs.supervisor import keep_worker
 from app.models_file import load_models_file
 from app.settings import DEFAULT_DATA_DIR, load_settings
 from service_core.errors import InvalidInputError, StoreError
@@ -35,6 +36,7 @@ def serve(
     host: Annotated[str, _option("host", "The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, _option("port", "The port; 0 picks a free one.", min=0, max=65535)] = 8000,
     workers: Annotated[int, _option("workers", "Processes that answer queries.", min=1)] = 1,
+    worker: Annotated[bool, typer.Option(envvar="TOPDOT_WORKER", help="Start a job worker too.")] = True,
     data_dir: DataDir = DEFAULT_DATA_DIR,
 ) -> None:
     """Serve every model in the data folder over HTTP."""
@@ -52,6 +54,8 @@ def serve(
     url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
     _welcome(store, url, demo)
     os.environ["TOPDOT_DATA_DIR"] = str(data_dir)  # Each process reads its settings from the environment.
+    if worker:
+        keep_worker(data_dir)
     config = uvicorn.Config(
         "app.api.application:create_app",
         factory=True,

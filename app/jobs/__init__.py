@@ -1,0 +1,1 @@
+"""Durable background jobs: the queue, the worker, shards and result files."""

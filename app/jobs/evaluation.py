@@ -1,0 +1,25 @@
+"""Recall against time. It is one shard, so that all its timings come from one machine."""
+
+import pyarrow as pa
+
+from app.jobs.tables import read_part, write_part
+from app.jobs.work import SEARCH_SHARE, Facts, Work
+from service_core.evaluation import evaluate
+
+COLUMNS = pa.schema(
+    {"task": "string", "method": "string", "samples": "int64", "budget": "int64", "recall": "double", "ms": "double"}
+)
+
+
+class Evaluation(Work):
+    def plan(self) -> int:
+        return 1
+
+    def run_shard(self, number: int) -> None:
+        rows = evaluate(self.model, self.query, self.deadline, lambda share: self.folder.report(SEARCH_SHARE * share))
+        self.check()
+        with self.folder.writing(self.part(number)) as file:
+            write_part(file, pa.Table.from_pylist(rows, COLUMNS), {})
+
+    def finish(self) -> Facts:
+        return self.publish([read_part(self.part(0))[0]])

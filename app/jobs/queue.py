@@ -1,0 +1,206 @@
+"""Submits jobs and looks after them, through the job database. Every call blocks."""
+
+import hashlib
+import json
+import re
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import sqlalchemy as sa
+from dbos import DBOSClient, DBOSPortableJSONSerializer, WorkflowStatus
+from pydantic import BaseModel
+
+from app.jobs import database
+from app.jobs.database import ticket_of
+from app.jobs.errors import JobConflictError, JobsUnavailableError, QueueFullError, explained
+from app.jobs.folder import FORMAT, JobFolder, Spec
+from app.jobs.kinds import KINDS, JobRequest, check_model, parse
+from app.jobs.records import Job, State
+from app.settings import Settings
+from service_core.errors import NotFoundError
+from service_core.kernels.clock import NEVER
+from service_core.models.ids import quoted
+
+STATES: dict[str, State] = {
+    "ENQUEUED": "queued",
+    "PENDING": "running",
+    "SUCCESS": "succeeded",
+    "CANCELLED": "cancelled",
+}
+"""Any other status of a workflow is a failure."""
+
+
+class JobQueue:
+    """Any number of threads may share it, and any number of processes its database."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._connection: tuple[sa.Engine, DBOSClient] | None = None
+        self._admitting = threading.Lock()
+
+    def submit(self, job: JobRequest, key: str | None = None) -> Job:
+        """Check a request, pin its model's active version and queue it. With a known `key`, return that job."""
+        query = parse(job, self._settings)
+
+        def prepare(folder: JobFolder) -> Spec:
+            snapshot = self._settings.store().pin(job.model, folder.model)
+            check_model(snapshot, job.kind)
+            spec = Spec(job.kind, job.model, snapshot.version, job.request)
+            return spec._replace(shards=KINDS[job.kind].work(folder, spec, snapshot.model, query, NEVER).plan())
+
+        return self._submit([job.kind, job.model, query.model_dump()], key, prepare)
+
+    def submit_internal(self, kind: str, model: str, query: BaseModel, inputs: Path, key: str | None = None) -> Job:
+        """Queue a job that pins no model. `inputs`, a folder within the data folder, moves to its `folder.input`."""
+        request = query.model_dump(mode="json", exclude_unset=True)
+
+        def prepare(folder: JobFolder) -> Spec:
+            inputs.rename(folder.input)
+            return Spec(kind, model, None, request)
+
+        return self._submit([kind, model, request], key, prepare)
+
+    def queued(self) -> int:
+        """Return how many jobs wait for a worker."""
+        with database.reaching():
+            return database.count_queued(self._connected()[0])
+
+    def require_room(self) -> None:
+        if (queued := self.queued()) >= self._settings.max_queued_jobs:
+            raise QueueFullError(f"{queued:,} jobs are queued (TOPDOT_MAX_QUEUED_JOBS). Try later, or add a worker.")
+
+    def get(self, job_id: str) -> Job:
+        return self._job(self._status(job_id))
+
+    def page(self, limit: int, offset: int = 0) -> list[Job]:
+        """Return jobs, the newest first."""
+        return list(map(self._job, self._statuses(limit=limit, offset=offset, sort_desc=True)))
+
+    def cancel(self, job_id: str) -> Job:
+        """Stop a job. One that has ended stays as it is."""
+        with self._client() as client:
+            client.cancel_workflow(self._status(job_id).workflow_id)
+        status = self._status(job_id)
+        if status.status == "CANCELLED":
+            self.folder_of(status).discard()
+        return self._job(status)
+
+    def delete(self, job_id: str) -> None:
+        """Stop a job, and remove it with its result."""
+        folder = self.folder_of(self._status(job_id))
+        with self._client() as client:
+            client.cancel_workflow(job_id)
+            client.delete_workflow(job_id)
+        folder.remove()
+
+    def open_result(self, job_id: str) -> BinaryIO:
+        """Open a job's Parquet file. It stays readable if the job is deleted meanwhile."""
+        status = self._status(job_id)
+        job = self._job(status)
+        if job.state != "succeeded":
+            cure = job.error or ("Submit it again." if job.ended else "Wait until it has succeeded.")
+            raise JobConflictError(f"The job has no result, since its state is {job.state}. {cure}", "no_result")
+        if job.rows is None:
+            raise JobConflictError(f"A job of kind {job.kind} has no result rows.", "no_result")
+        try:
+            return open(self.folder_of(status).result, "rb")
+        except OSError as error:
+            raise NotFoundError(
+                f"The result cannot be read: {error.strerror}. Run the job again.", "result_lost"
+            ) from None
+
+    def folder_of(self, status: WorkflowStatus) -> JobFolder:
+        return JobFolder.named(self._settings.data_dir, ticket_of(status)["folder"])
+
+    def _submit(self, content: list[Any], key: str | None, prepare: Callable[[JobFolder], Spec]) -> Job:
+        job_id = uuid.uuid4().hex if key is None else _digest(key)
+        if key is None or not self._statuses(workflow_ids=[job_id]):
+            self.require_room()
+            try:
+                self._enqueue(job_id, _digest(content), prepare)
+            except OSError as error:
+                raise JobsUnavailableError(str(explained(error)), "storage_error") from None
+        status = self._status(job_id)
+        if ticket_of(status)["digest"] != _digest(content):
+            message = f"This Idempotency-Key belongs to job {job_id}, which has another request. Use a new key."
+            raise JobConflictError(message, "idempotency_key_reused")
+        return self._job(status)
+
+    def _enqueue(self, job_id: str, digest: str, prepare: Callable[[JobFolder], Spec]) -> None:
+        folder = JobFolder.create(self._settings.data_dir, job_id)
+        with ExitStack() as undo:
+            undo.callback(folder.remove)
+            folder.write_spec(spec := prepare(folder))
+            facts = {"kind": spec.kind, "model": spec.model, "version": spec.version}
+            ticket = {"format": FORMAT, "folder": folder.path.name, "digest": digest, "facts": facts}
+            with self._admitting, self._client() as client:
+                self.require_room()
+                client.enqueue(
+                    {
+                        "workflow_name": database.WORKFLOW,
+                        "queue_name": database.QUEUE,
+                        "workflow_id": job_id,
+                        "app_version": database.VERSION,
+                    },
+                    ticket,
+                )
+            if ticket_of(self._status(job_id)) == ticket:  # Otherwise a twin with the same key came first.
+                undo.pop_all()
+
+    def _connected(self) -> tuple[sa.Engine, DBOSClient]:
+        if self._connection is None:
+            engine = database.connect(self._settings)
+            serializer = DBOSPortableJSONSerializer()
+            client = DBOSClient(
+                system_database_engine=engine,
+                serializer=serializer,
+                application_name=database.APPLICATION,
+                retry_connection_errors=False,
+            )
+            self._connection = engine, client
+        return self._connection
+
+    @contextmanager
+    def _client(self) -> Iterator[DBOSClient]:
+        with database.reaching():
+            yield self._connected()[1]
+
+    def _statuses(self, **filters: Any) -> list[WorkflowStatus]:
+        with self._client() as client:
+            return client.list_workflows(name=database.WORKFLOW, **filters)
+
+    def _status(self, job_id: str) -> WorkflowStatus:
+        if re.fullmatch(r"[0-9a-f]{32}", job_id) and (found := self._statuses(workflow_ids=[job_id])):
+            return found[0]
+        kept = f"{self._settings.job_retention_hours:g} hours after it ends"
+        raise NotFoundError(f"No job has the id {quoted(job_id)}. A job is kept for {kept}.", "unknown_job")
+
+    def _job(self, status: WorkflowStatus) -> Job:
+        facts = ticket_of(status)["facts"] | (status.output or {})
+        state = "failed" if "error" in facts else STATES.get(status.status, "failed")
+        if state == "failed" and "error" not in facts:
+            facts |= {
+                "error": "The worker could not record the job. Its log has the cause.",
+                "error_code": "internal_error",
+            }
+        created, finished = (
+            at and datetime.fromtimestamp(at / 1000, UTC) for at in (status.created_at, status.completed_at)
+        )
+        progress = 1.0 if state == "succeeded" else self.folder_of(status).progress()
+        facts |= {
+            "id": status.workflow_id,
+            "state": state,
+            "progress": progress,
+            "created": created,
+            "finished": finished,
+        }
+        return Job(**facts)
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]

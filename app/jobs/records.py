@@ -1,0 +1,35 @@
+"""What callers see of a job."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+State = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+
+
+class Job(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    id: str
+    state: State
+    progress: float
+    """From 0 to 1: the share of the work that is done."""
+    kind: str
+    model: str
+    version: str | None
+    """The version of the model that the job reads, or that it published."""
+    created: datetime
+    finished: datetime | None = None
+    error: str | None = None
+    """Why the job failed."""
+    error_code: str | None = None
+    rows: int | None = None
+    """The number of rows in the result."""
+    exact: bool | None = None
+    """True if nothing left out of the result beats anything in it."""
+    stats: dict[str, Any] | None = None
+
+    @property
+    def ended(self) -> bool:
+        return self.state not in ("queued", "running")
