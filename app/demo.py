@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from service_core.models.data import AttributeData, FactorsData, GraphData, ModelData, Trainer
+from service_core.models.data import AttributeData, FactorsData, GraphData, ModelData, TensorData, Trainer
 from service_core.models.foldin import FoldIn, gram_for
 
 FINGERPRINT = "demo 1"
@@ -24,6 +24,13 @@ HOBBIES = {
 BRANDS = ["acorn", "birch", "cedar", "dune", "ember"]
 NAMES = "ada ben cleo dev eva finn gia hugo ida jon kim leo mia noor omar pia quin rosa sam tara".split()  # noqa: SIM905
 TOWNS = ["oslo", "lima", "cairo", "kyoto", "perth", "quito", "turin", "accra"]
+GARMENTS = {
+    "top": ["shirt", "jumper", "vest"],
+    "bottom": ["trousers", "skirt", "shorts"],
+    "shoes": ["boots", "loafers", "sandals"],
+}
+STYLES = ["formal", "sporty", "rustic", "beach"]
+COLOURS = ["navy", "olive", "rust", "cream"]
 TRAINER = Trainer("implicit_als", alpha=10.0, regularization=1.0)
 
 REQUESTS: list[tuple[str, str, dict[str, Any]]] = [
@@ -48,6 +55,7 @@ REQUESTS: list[tuple[str, str, dict[str, Any]]] = [
     ("The catalogue's top pairs", "shop/pairs", {"between": "item-item", "k": 3}),
     ("People you may know", "friends/links", {"node": "ada-oslo", "k": 3, "explain": True}),
     ("The likeliest missing links", "friends/links/top", {"k": 3}),
+    ("A user's best outfits", "outfits/tuples", {"fixed": {"user": "ada-formal"}, "k": 3}),
 ]
 
 
@@ -87,7 +95,23 @@ def friends() -> GraphData:
     return GraphData(csr_array(edges | edges.T), [f"{name}-{town}" for town, name in people], REPORT)
 
 
-MODELS: dict[str, Callable[[], ModelData]] = {"shop": shop, "friends": friends}
+def outfits() -> TensorData:
+    """Return an outfit model in which users like the style in their name, and garments of one colour go together."""
+    rng = np.random.default_rng(0)
+    style, colour = dict(zip(STYLES, np.eye(4), strict=True)), dict(zip(COLOURS, np.eye(4), strict=True))
+    users = {f"{name}-{own}": [style[own]] * len(GARMENTS) for own, name in product(STYLES, NAMES)}
+    modes = {"user": users}
+    for category, things in GARMENTS.items():
+        modes[category] = {
+            f"{own}-{hue}-{thing}": [style[own], *[colour[hue]] * (len(GARMENTS) - 1)]
+            for own, hue, thing in product(STYLES, COLOURS, things)
+        }
+    plain = {name: np.array([np.concatenate(blocks) for blocks in rows.values()]) for name, rows in modes.items()}
+    vectors = {name: rng.normal(rows, 0.05).astype(np.float32) for name, rows in plain.items()}
+    return TensorData(vectors, {name: list(rows) for name, rows in modes.items()}, pairwise=True, report=REPORT)
+
+
+MODELS: dict[str, Callable[[], ModelData]] = {"shop": shop, "friends": friends, "outfits": outfits}
 
 
 def _fit(met: np.ndarray, others: np.ndarray) -> np.ndarray:

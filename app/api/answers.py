@@ -61,6 +61,12 @@ class Pair(Described):
     explanation: Explanation | None = None
 
 
+class Tuple(Described):
+    ids: dict[str, str]
+    """The id in each mode that is not fixed."""
+    score: float
+
+
 class Guarantee(Described):
     applies: bool
     """Whether a proven bound on the samples needed holds for this method and data."""
@@ -109,7 +115,7 @@ class Failure(Described):
     error: Problem
 
 
-class BatchAnswer(Described):
+class BatchAnswer(Described, Generic[Result]):
     model: str
     version: str
-    answers: list[QueryAnswer[Hit] | Failure]
+    answers: list[QueryAnswer[Result] | Failure]

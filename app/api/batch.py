@@ -1,7 +1,7 @@
-"""Many recommendations in one request."""
+"""Many queries in one request."""
 
 import time
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import SkipValidation, ValidationError
 
@@ -11,28 +11,48 @@ from app.api.problems import invalid, problem
 from app.settings import Settings, require
 from service_core.errors import TopdotError
 from service_core.kernels.clock import Deadline
-from service_core.models.factors import FactorsModel
-from service_core.models.queries import RecommendQuery, Strict
+from service_core.models.queries import Query, RecommendQuery, Strict
+from service_core.models.tuples_query import TuplesQuery
 from service_core.store import Snapshot
 
 
 class BatchQuery(Strict):
+    form: ClassVar[type[Query]]
+    queries: list[Any]
+
+    def depth(self, model: Any, query: Query) -> int:
+        """Return the most results that one query can make the model find."""
+        return query.offset + query.k
+
+
+class RecommendBatch(BatchQuery):
+    form = RecommendQuery
     queries: list[Annotated[RecommendQuery, SkipValidation]]
     """Each is checked alone, so a bad one does not fail the rest."""
 
+    def depth(self, model: Any, query: Query) -> int:
+        return min(super().depth(model, query), model.items.size)
 
-def answer_batch(snapshot: Snapshot, batch: BatchQuery, deadline: Deadline, settings: Settings) -> dict[str, Any]:
+
+class TuplesBatch(BatchQuery):
+    form = TuplesQuery
+    queries: list[Annotated[TuplesQuery, SkipValidation]]
+    """Each is checked alone. Sampled queries with the same seed share their draws."""
+
+
+def answer_batch(
+    snapshot: Snapshot, verb: str, batch: BatchQuery, deadline: Deadline, settings: Settings
+) -> dict[str, Any]:
     """Return one answer or one error for each query, in order."""
-    assert isinstance(snapshot.model, FactorsModel)
-    parsed = [_parse(query, settings) for query in batch.queries]
-    queries = [query for query in parsed if isinstance(query, RecommendQuery)]
-    depth = sum(min(query.offset + query.k, snapshot.model.items.size) for query in queries)
+    parsed = [_parse(batch.form, query, settings) for query in batch.queries]
+    queries = [query for query in parsed if isinstance(query, Query)]
+    depth = sum(batch.depth(snapshot.model, query) for query in queries)
     require(settings, "max_batch_results", "The sum of k and offset over the batch", depth)
     began = time.perf_counter()
-    outcomes = iter(snapshot.model.recommend_many(queries, deadline))
+    outcomes = iter(getattr(snapshot.model, verb)(queries, deadline))
     seconds = (time.perf_counter() - began) / max(len(queries), 1)
 
-    def entry(query: RecommendQuery | TopdotError) -> dict[str, Any]:
+    def entry(query: Query | TopdotError) -> dict[str, Any]:
         if isinstance(query, TopdotError):
             return {"error": problem(query)}
         outcome = next(outcomes)
@@ -43,12 +63,12 @@ def answer_batch(snapshot: Snapshot, batch: BatchQuery, deadline: Deadline, sett
     return {"model": snapshot.name, "version": snapshot.version, "answers": [entry(query) for query in parsed]}
 
 
-def _parse(value: Any, settings: Settings) -> RecommendQuery | TopdotError:
+def _parse(form: type[Query], value: Any, settings: Settings) -> Query | TopdotError:
     try:
-        query = RecommendQuery.model_validate(value)
+        query = form.model_validate(value)
         check_query(query, settings)
     except ValidationError as error:
-        return invalid(error.errors(), list(RecommendQuery.model_fields))
+        return invalid(error.errors(), list(form.model_fields))
     except TopdotError as error:
         return error
     return query

@@ -81,7 +81,7 @@ class QueryLayer:
 
         def work() -> bytes:
             if isinstance(query, BatchQuery):
-                return to_json(answer_batch(snapshot, query, deadline, self._settings))
+                return to_json(answer_batch(snapshot, route.verb, query, deadline, self._settings))
             began = time.perf_counter()
             answer = getattr(snapshot.model, route.verb)(query, deadline)
             return to_json(envelope(snapshot, query.method, answer, time.perf_counter() - began))

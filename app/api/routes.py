@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from app.api.answers import BatchAnswer, Hit, Pair, QueryAnswer
-from app.api.batch import BatchQuery
+from app.api.answers import BatchAnswer, Hit, Pair, QueryAnswer, Tuple
+from app.api.batch import RecommendBatch, TuplesBatch
 from service_core.errors import InvalidInputError
 from service_core.models import queries
+from service_core.models.tuples_query import TuplesQuery
 from service_core.store import Snapshot
 
 PREFIX = "/v1/models/"
@@ -23,12 +24,16 @@ Hits, Pairs = QueryAnswer[Hit], QueryAnswer[Pair]
 
 ROUTES = {
     "recommend": QueryRoute("recommend", queries.RecommendQuery, Hits, "A user's best items"),
-    "recommend/batch": QueryRoute("recommend_many", BatchQuery, BatchAnswer, "Many users' best items", ("POST",)),
+    "recommend/batch": QueryRoute(
+        "recommend_many", RecommendBatch, BatchAnswer[Hit], "Many users' best items", ("POST",)
+    ),
     "similar": QueryRoute("similar", queries.SimilarQuery, Hits, "The most similar items, users or rows"),
     "audience": QueryRoute("audience", queries.AudienceQuery, Hits, "The users who would like an item most"),
     "pairs": QueryRoute("pairs", queries.PairsQuery, Pairs, "The best pairs of the whole model"),
     "links": QueryRoute("links", queries.LinksQuery, Hits, "A node's likeliest missing links"),
     "links/top": QueryRoute("top_links", queries.TopLinksQuery, Pairs, "The graph's likeliest missing links"),
+    "tuples": QueryRoute("tuples", TuplesQuery, QueryAnswer[Tuple], "A tensor's best tuples", ("POST",)),
+    "tuples/batch": QueryRoute("tuples_many", TuplesBatch, BatchAnswer[Tuple], "Many queries for tuples", ("POST",)),
 }
 
 

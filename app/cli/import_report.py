@@ -23,7 +23,7 @@ def report_lines(name: str, version: str, report: Report) -> Iterator[str]:
 
 def _counted(number: int, plural: str) -> str:
     noun = plural.replace("entries", "entry").removesuffix("s") if number == 1 else plural
-    return f"{number:,} {noun.replace('_', ' ')}"
+    return f"{number:,} {noun if ' ' in noun else noun.replace('_', ' ')}"
 
 
 def _file_lines(file: dict[str, Any]) -> Iterator[str]:

@@ -15,7 +15,12 @@ from service_core.readers.sources import File
 _ARGUMENTS = ("file", "files")
 _GUESSES_PANEL = "Overriding what is guessed about a file"
 # A list of names is typed as one word, which the source splits, and Typer takes no annotated paths.
-_FLAG_TYPES: dict[Any, Any] = {list[str] | None: str | None, File | None: Path | None, list[File]: list[Path]}
+_FLAG_TYPES: dict[Any, Any] = {
+    list[str] | None: str | None,
+    File | None: Path | None,
+    list[File]: list[Path],
+    dict[str, File]: list[str],
+}
 
 
 def parameters(source_type: type[Source]) -> list[Parameter]:

@@ -80,4 +80,19 @@ class GraphData:
     report: Report = field(default_factory=dict)
 
 
-ModelData = FactorsData | SparseData | GraphData
+@dataclass(frozen=True)
+class TensorData:
+    """A float32 matrix for each of two or more modes, all of one width: CP factors, with a weight for each column.
+
+    If `pairwise`, as in an outfit model, a row is instead one vector for each other mode, in the modes' order, and
+    a score is the sum over pairs of modes of the dot product of the vectors that they turn to each other.
+    """
+
+    modes: dict[str, np.ndarray]
+    ids: dict[str, Sequence[str] | None] = field(default_factory=dict)
+    weights: np.ndarray | None = None
+    pairwise: bool = False
+    report: Report = field(default_factory=dict)
+
+
+ModelData = FactorsData | SparseData | GraphData | TensorData

@@ -9,9 +9,11 @@ from service_core.readers.sources import (
     SOURCES,
     FactorsSource,
     GraphSource,
+    OutfitsSource,
     RatingsSource,
     Source,
     SparseSource,
+    TensorSource,
 )
 
 __all__ = [
@@ -19,9 +21,11 @@ __all__ = [
     "FactorsSource",
     "FileOptions",
     "GraphSource",
+    "OutfitsSource",
     "RatingsSource",
     "Source",
     "SparseSource",
+    "TensorSource",
     "fingerprint",
     "read",
 ]

@@ -4,12 +4,12 @@ import gzip
 import io
 import re
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
 
 from service_core.errors import ReadError
-from service_core.readers.messages import first_line, printable
+from service_core.readers.messages import first_line, printable, shorten
 from service_core.readers.options import FileOptions
 from service_core.readers.workspace import Workspace
 
@@ -55,6 +55,10 @@ class InputFile:
 
     def error(self, message: str, place: str | None = None) -> ReadError:
         return ReadError(f"{self.name}, {place}: {message}" if place else f"{self.name}: {message}")
+
+    def part(self, key: str) -> "InputFile":
+        """Return this file under a name that points errors at one of its arrays."""
+        return replace(self, name=f"{self.name}, array {printable(shorten(key))}")
 
     def damaged(self, cause: str | Exception) -> ReadError:
         cause = cause if isinstance(cause, str) else first_line(cause)

@@ -15,10 +15,8 @@ _HASHED_BYTES = 64 << 20
 
 def fingerprint(source: Source) -> str:
     """Return a digest of the source's options and files. Small files may be moved or touched freely."""
-    paths = source.paths()
-    options = source.model_dump(mode="json", exclude=set(paths), exclude_defaults=True)
-    files = {role: [_describe(path) for path in group] for role, group in paths.items()}
-    description = json.dumps([_READER_REVISION, source.kind, options, files], sort_keys=True)
+    files = {role: [_describe(path) for path in group] for role, group in source.paths().items()}
+    description = json.dumps([_READER_REVISION, source.kind, source.settings(), files], sort_keys=True)
     return hashlib.sha256(description.encode()).hexdigest()
 
 

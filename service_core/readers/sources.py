@@ -1,15 +1,21 @@
 """Typed descriptions of what to import. The command line and models.toml are both derived from them."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from service_core.models.data import TrainerKind
+from service_core.readers.messages import quote
 from service_core.readers.options import FileOptions, Names, TableOptions
 
 MAX_RANK = 4096
+MAX_MODES = 32
+
+MODE_NAME = re.compile(r"\w[\w -]{0,63}")
+MODE_NAME_RULE = "Use a name of up to 64 letters, digits, spaces, _ and -"
 
 Repeats = Literal["last", "sum", "mean", "max", "error"]
 
@@ -20,10 +26,31 @@ def _require_a_name(path: Any) -> Any:
     return path
 
 
+def _split_names(given: Any) -> Any:
+    if not isinstance(given, list):
+        return given
+    files: dict[str, str] = {}
+    for each in given:
+        name, equals, path = str(each).partition("=")
+        if not equals:
+            raise ValueError("write NAME=FILE, as in user=users.npy")
+        if name in files:
+            raise ValueError(f"{quote(name)} is given twice. Give each mode a name of its own")
+        files[name] = path
+    return files
+
+
+def mode_role(field: str, mode: str) -> str:
+    """Return the role of one mode's file, such as mode_user or ids_user."""
+    return re.sub(r"\W", "_", f"{field}_{mode}")
+
+
 File = Annotated[Path, BeforeValidator(_require_a_name)]
 Files = Annotated[list[File], BeforeValidator(lambda one: [one] if isinstance(one, str | Path) else one)]
+NamedFiles = Annotated[dict[str, File], BeforeValidator(_split_names)]
 
 _ADJACENCY = "Lines hold an id and then any number of ids that it is linked to."
+_ID_COLUMN = "The column of ids: a name, a number from 1, or none."
 _REPEATS = "What to do with a pair that is listed more than once."
 
 
@@ -42,6 +69,13 @@ class BaseSource(TableOptions):
         lists = {role: value if isinstance(value, list) else [value] for role, value in self}
         return {role: paths for role, paths in lists.items() if paths and isinstance(paths[0], Path)}
 
+    def settings(self) -> dict[str, Any]:
+        """Return, as JSON values, everything that was said besides where the files are."""
+        return self.model_dump(mode="json", exclude=set(self.paths()), exclude_defaults=True)
+
+    def is_main(self, role: str) -> bool:
+        return role in self.main_roles
+
     def relative_to(self, folder: Path) -> Self:
         """Return a copy whose relative paths start at `folder`."""
         moved: dict[str, Any] = {}
@@ -52,7 +86,7 @@ class BaseSource(TableOptions):
 
     def options_for(self, role: str) -> FileOptions:
         """Return the options in force for the files of one role."""
-        shared = FileOptions.model_fields if role in self.main_roles else ["encoding"]
+        shared = FileOptions.model_fields if self.is_main(role) else ["encoding"]
         options = {name: getattr(self, name) for name in shared if hasattr(self, name)}
         if role == "attributes":
             options["columns"] = getattr(self, "attribute_columns", None)
@@ -64,7 +98,7 @@ class BaseSource(TableOptions):
         name = option.replace("_", "-")
         if (role, option) == ("attributes", "columns"):
             return f"--attribute-columns {value}"
-        if role in self.main_roles and option in type(self).model_fields:
+        if self.is_main(role) and option in type(self).model_fields:
             if isinstance(value, bool):
                 return f"--{name}" if value else f"--no-{name}"
             return f"--{name} {value}"
@@ -102,9 +136,7 @@ class FactorsSource(_CatalogueSource):
     trainer: TrainerKind | None = Field(None, description="How to turn a history into a user vector.")
     alpha: float | None = Field(None, ge=0, description="The trainer's confidence scale.")
     regularization: float | None = Field(None, ge=0, description="The trainer's regularization.")
-    id_column: str | None = Field(
-        None, coerce_numbers_to_str=True, description="The column of ids: a name, a number from 1, or none."
-    )
+    id_column: str | None = Field(None, coerce_numbers_to_str=True, description=_ID_COLUMN)
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:
@@ -156,11 +188,64 @@ class SparseSource(BaseSource):
         return self
 
 
-Source = FactorsSource | RatingsSource | GraphSource | SparseSource
+class TensorSource(BaseSource):
+    """Import the CP factors of a tensor: one matrix for each of two or more named modes."""
+
+    kind: Literal["tensor"] = "tensor"
+    mode: NamedFiles = Field(description="NAME=FILE: a mode's vectors, one a row. Repeat it for each mode.")
+    ids: NamedFiles = Field({}, description="NAME=FILE: the id of each row of a mode. May be repeated.")
+    weights: File | None = Field(None, description="A number for each component, which multiplies it.")
+    id_column: str | None = Field(None, coerce_numbers_to_str=True, description=_ID_COLUMN)
+
+    def paths(self) -> dict[str, list[Path]]:
+        named = {mode_role(field, name): [path] for field, files in self._named() for name, path in files.items()}
+        return named | super().paths()
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {field: list(files) for field, files in self._named()}
+
+    def is_main(self, role: str) -> bool:
+        return role.startswith("mode_")
+
+    def relative_to(self, folder: Path) -> Self:
+        moved: dict[str, Any] = {"weights": self.weights and folder / os.path.expanduser(self.weights)}
+        for field, files in self._named():
+            moved[field] = {name: folder / os.path.expanduser(path) for name, path in files.items()}
+        return self.model_copy(update=moved)
+
+    def _named(self) -> list[tuple[str, dict[str, Path]]]:
+        return [("mode", self.mode), ("ids", self.ids)]
+
+    @model_validator(mode="after")
+    def _modes_are_usable(self) -> Self:
+        if not 2 <= len(self.mode) <= MAX_MODES:
+            raise ValueError(f"a tensor has 2 to {MAX_MODES} modes, not {len(self.mode)}. Give --mode once for each")
+        for name in self.mode:
+            if not MODE_NAME.fullmatch(name):
+                raise ValueError(f"a mode cannot be named {quote(name)}. {MODE_NAME_RULE}")
+        if len({mode_role("mode", name) for name in self.mode}) < len(self.mode):
+            raise ValueError("two modes' names differ only in spaces, _ and -. Rename one")
+        if unknown := sorted(self.ids.keys() - self.mode.keys()):
+            raise ValueError(f"--ids names {quote(unknown[0])}, but the modes are: {', '.join(self.mode)}")
+        return self
+
+
+class OutfitsSource(BaseSource):
+    """Import an outfit model, which scores a user with one item of each category."""
+
+    main_roles = ("file",)
+
+    kind: Literal["outfits"] = "outfits"
+    file: File = Field(description="An .npz of user.C and item.C.E for all categories C and E, and optional ids.")
+
+
+Source = FactorsSource | RatingsSource | GraphSource | SparseSource | TensorSource | OutfitsSource
 
 SOURCES: dict[str, type[Source]] = {
     "factors": FactorsSource,
     "ratings": RatingsSource,
     "graph": GraphSource,
     "sparse": SparseSource,
+    "tensor": TensorSource,
+    "outfits": OutfitsSource,
 }

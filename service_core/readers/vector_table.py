@@ -70,7 +70,7 @@ def _find_id_column(table: Table, side: str, others_are_labels: bool) -> int | N
         return None
     if table.names:
         own, other = (names.ITEM, names.USER) if side == "item" else (names.USER, names.ITEM)
-        named = table.find((*own, *names.ID, *other, *names.LABEL))
+        named = table.find((*own, *names.ID, *other, *names.LABEL, side))
         if named is None:
             named = next((column for column in columns if names.ends_in_id(table.names[column])), None)
         if named is not None:

@@ -17,8 +17,11 @@ class Vectors(NamedTuple):
     ids: list[str] | None = None
 
 
-def read_vectors(file: InputFile, side: str, content: str = "vectors") -> Vectors:
-    """Read the vectors or the bias (`content`) of the items or the users (`side`) as a float32 matrix."""
+def read_vectors(file: InputFile, side: str, content: str = "vectors", shared: bool = False) -> Vectors:
+    """Read the vectors or the bias (`content`) of the items, the users or a mode (`side`) as a float32 matrix.
+
+    In a file that is `shared` with other modes, only ids that are named after this one are its own.
+    """
     if file.format not in DENSE_FORMATS:
         return Vectors(file, *read_vector_table(file, side, single_value=content == "bias"))
     arrays = DENSE_FORMATS[file.format](file)
@@ -27,7 +30,7 @@ def read_vectors(file: InputFile, side: str, content: str = "vectors") -> Vector
     array = choose_array(file, arrays, side, content)
     values = as_matrix(file, array[:, None] if content == "bias" and array.ndim == 1 else array)
     id_names = names_for(arrays, side, "ids") if len(arrays) > 1 else []
-    if len(id_names) != 1:
+    if len(id_names) != 1 or (shared and side not in id_names[0].lower()):
         return Vectors(file, values)
     ids = ids_from_array(file, arrays[id_names[0]]())
     if len(ids) != len(values):

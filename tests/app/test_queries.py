@@ -74,7 +74,7 @@ def test_a_batch_agrees_with_single_queries_and_a_bad_one_fails_alone(demo):
 @pytest.mark.parametrize(
     ("path", "body", "status", "cause"),
     [
-        ("nothing/recommend", ADA, 404, "No model is named 'nothing'.*friends, shop"),
+        ("nothing/recommend", ADA, 404, "No model is named 'nothing'.*friends, outfits, shop"),
         ("shop/recommend", {"user": 7}, 404, "no user '7'"),
         ("shop/similar", {"item": "<b>"}, 404, "no item '<b>'"),
         ("friends/links", {"node": "x"}, 404, "no node 'x'"),

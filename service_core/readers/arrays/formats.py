@@ -30,10 +30,12 @@ SPARSE_FORMATS: dict[str, Callable[[InputFile], coo_array]] = {
 
 
 def names_for(arrays: Arrays, side: str, content: str) -> list[str]:
-    """Return the names that could be a side's (item or user) content (vectors, ids or bias)."""
+    """Return the names that could be a side's (item, user or mode) content (vectors, ids or bias)."""
     other_side = "user" if side == "item" else "item"
     fitting = [name for name in arrays if _content(name) == content and other_side not in name.lower()]
-    return [name for name in fitting if side in name.lower()] or fitting
+    whole_word = [name for name in fitting if side in re.split(r"[_.]", name.lower())]
+    named = [name for name in fitting if side in name.lower()]
+    return (named if side in ("item", "user") else whole_word) or named or fitting
 
 
 def choose_array(file: InputFile, arrays: Arrays, side: str, content: str) -> np.ndarray:

@@ -1,0 +1,84 @@
+"""What a search for tuples precomputes about the modes of a tensor."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from service_core.kernels.jit import F64, I32, Matrix
+from service_core.kernels.tensor import Grid, Tensor, facing, rows_of
+
+MAX_PARTNER_PRODUCTS = 1 << 30
+"""Two modes with more pairs than this, some seconds of work, have their partners bounded by norms."""
+
+TILE_VALUES = 1 << 20
+
+
+class TupleIndex(NamedTuple):
+    """Within its mode a row has a place: by falling norm in a CP tensor, in row order in a pairwise one."""
+
+    columns: Matrix  # the transpose of the vectors, by place
+    rows: I32  # the row at each place
+    norms: F64  # by place, of the row divided by its mode's `scales`
+    twins: I32  # by row, the first row of the mode with the same vector
+    scales: Grid  # modes x columns: the root mean square
+    lows: Grid  # modes x components: the least value; 1 where the mode is not involved
+    highs: Grid
+    grains: F64  # for each mode, a power of two that divides all its values
+    partners: Grid  # pairwise only: line 2m has each earlier row's most with a row of mode m, 2m + 1 minus its least
+
+
+def index_tuples(tensor: Tensor) -> TupleIndex:
+    modes, (count, width) = len(tensor.components), tensor.vectors.shape
+    index = TupleIndex(
+        columns=np.empty((width, count), np.float32),
+        rows=np.empty(count, np.int32),
+        norms=np.empty(count),
+        twins=np.empty(count, np.int32),
+        scales=np.empty((modes, width)),
+        lows=np.ones((modes, len(tensor.weights))),
+        highs=np.ones((modes, len(tensor.weights))),
+        grains=np.empty(modes),
+        partners=_partners(tensor) if tensor.block else np.empty((0, 0)),
+    )
+    for mode, components in enumerate(tensor.components):
+        vectors, own = rows_of(tensor, mode), slice(*tensor.start[mode : mode + 2])
+        index.scales[mode] = np.sqrt(np.einsum("ij,ij->j", vectors, vectors, dtype=np.float64) / len(vectors))
+        scaled = zip(vectors.T, index.scales[mode], strict=True)
+        squares = sum((column.astype(np.float64) / (scale or 1.0)) ** 2 for column, scale in scaled)
+        order = np.arange(len(vectors)) if tensor.block else np.argsort(-squares, kind="stable")
+        index.columns[:, own], index.rows[own], index.norms[own] = vectors[order].T, order, np.sqrt(squares)[order]
+        _, firsts, groups = np.unique(vectors.view(f"V{4 * width}")[:, 0], return_index=True, return_inverse=True)
+        index.twins[own] = firsts[groups]
+        index.lows[mode, components], index.highs[mode, components] = vectors.min(axis=0), vectors.max(axis=0)
+        index.grains[mode] = min(map(grain_of, index.columns[:, own]))
+    return index
+
+
+def peaks_of(index: TupleIndex, modes: np.ndarray) -> np.ndarray:
+    """Return the largest magnitude of some modes in each component."""
+    return np.maximum(index.highs[modes], -index.lows[modes])
+
+
+def grain_of(values: np.ndarray) -> float:
+    """Return the largest power of two, up to 1, of which every value is a multiple."""
+    fractions, exponents = np.frexp(values[values != 0].astype(np.float64))
+    digits = np.ldexp(fractions, 53).astype(np.int64)
+    return float(np.ldexp((digits & -digits).astype(np.float64), exponents - 53).min(initial=1.0))
+
+
+def _partners(tensor: Tensor) -> np.ndarray:
+    modes = len(tensor.components)
+    partners = np.zeros((2 * modes, len(tensor.vectors)))
+    for mode, later in combinations(range(modes), 2):
+        left = rows_of(tensor, mode)[:, facing(tensor, mode, later)].astype(np.float64)
+        right = rows_of(tensor, later)[:, facing(tensor, later, mode)].astype(np.float64)
+        extremes = partners[2 * later : 2 * later + 2, tensor.start[mode] : tensor.start[mode + 1]]
+        if len(left) * len(right) > MAX_PARTNER_PRODUCTS:
+            extremes[:] = np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=1).max()
+            continue
+        step = max(1, TILE_VALUES // len(right))
+        for first in range(0, len(left), step):
+            products = left[first : first + step] @ right.T
+            extremes[:, first : first + step] = products.max(axis=1), -products.min(axis=1)
+    return partners
