@@ -13,6 +13,8 @@ from service_core.errors import TopdotError
 from service_core.models.queries import LinksQuery, ListQuery
 
 T = TypeVar("T")
+Report = Callable[[str, int], None]
+"""Told how many queries wait in a lane, whenever that may have changed."""
 
 INLINE_MICROSECONDS = 1000
 INLINE_RESULTS = 200
@@ -27,10 +29,11 @@ class BusyError(TopdotError):
 class Lane:
     """A pool of threads with a bounded queue. Only the event loop calls `run`."""
 
-    def __init__(self, name: str, threads: int, max_waiting: int) -> None:
+    def __init__(self, name: str, threads: int, max_waiting: int, report: Report) -> None:
         self.name, self._threads, self._max_waiting = name, threads, max_waiting
         self._pool = ThreadPoolExecutor(threads, f"topdot-{name}")
-        self._admitted = 0
+        self._admitted, self._report = 0, report
+        self._admit(0)
 
     @property
     def waiting(self) -> int:
@@ -39,18 +42,22 @@ class Lane:
     async def run(self, work: Callable[[], T]) -> T:
         if self.waiting >= self._max_waiting:
             raise BusyError(f"{self.waiting} {self.name} queries are waiting (TOPDOT_MAX_WAITING). Try again shortly.")
-        self._admitted += 1
+        self._admit(1)
         try:
             return await asyncio.get_running_loop().run_in_executor(self._pool, work)
         finally:
-            self._admitted -= 1
+            self._admit(-1)
+
+    def _admit(self, change: int) -> None:
+        self._admitted += change
+        self._report(self.name, self.waiting)
 
 
 class Lanes:
-    def __init__(self, threads: int, max_waiting: int) -> None:
+    def __init__(self, threads: int, max_waiting: int, report: Report) -> None:
         # Short searches drain fast, so a burst of them may queue deeper.
-        self.short = Lane("short", max(2, threads), 16 * max_waiting)
-        self.heavy = Lane("heavy", threads, max_waiting)
+        self.short = Lane("short", max(2, threads), 16 * max_waiting, report)
+        self.heavy = Lane("heavy", threads, max_waiting, report)
 
     def choose(self, model: Any, query: Any, body_bytes: int) -> Lane | None:
         """Return the lane for a query, or None to run it at once."""

@@ -4,10 +4,14 @@ import logging
 import threading
 
 from service_core.errors import NotFoundError, StoreError
+from service_core.kernels.clock import Deadline
+from service_core.models.factors import FactorsModel
+from service_core.models.queries import RecommendQuery
 from service_core.store import Snapshot, Store
 from service_core.store.versions import unknown_model
 
 POLL_SECONDS = 0.25
+WARM_UP_MS = 100
 
 log = logging.getLogger("topdot")
 
@@ -40,7 +44,7 @@ class Registry:
                 if self._stamps.get(name) == stamp:
                     continue
                 try:
-                    snapshots[name] = self.store.open(name)
+                    snapshots[name] = _warmed(self.store.open(name))
                     problems.pop(name, None)
                 except NotFoundError:
                     snapshots.pop(name, None)
@@ -57,3 +61,10 @@ class Registry:
                 self.refresh()
             except Exception:
                 log.exception("Cannot read the data folder")
+
+
+def _warmed(snapshot: Snapshot) -> Snapshot:
+    """Answer one list, so that no caller pays for setting up the search."""
+    if isinstance(model := snapshot.model, FactorsModel):
+        model.recommend(RecommendQuery(vector=model.items.set.vectors[0].tolist()), Deadline.after(WARM_UP_MS))
+    return snapshot

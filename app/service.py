@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING
 from threadpoolctl import threadpool_limits
 
 from app.lanes import Lanes
+from app.metrics import Metrics
 from app.registry import Registry
 from app.settings import Settings
+from service_core.errors import TopdotError
 from service_core.kernels.jit import load_all
 
 if TYPE_CHECKING:
@@ -25,7 +27,8 @@ class Service:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.registry = Registry(settings.store())
-        self.lanes = Lanes(settings.threads, settings.max_waiting)
+        self.metrics = Metrics(self.registry, self._jobs_queued)
+        self.lanes = Lanes(settings.threads, settings.max_waiting, self.metrics.report_waiting)
 
     @cached_property
     def jobs(self) -> "JobQueue":
@@ -33,6 +36,12 @@ class Service:
         from app.jobs.queue import JobQueue
 
         return JobQueue(self.settings)
+
+    def _jobs_queued(self) -> int | None:
+        try:
+            return self.jobs.queued()
+        except TopdotError:
+            return None
 
     @contextmanager
     def running(self) -> Iterator[None]:

@@ -3,9 +3,10 @@
 import os
 import re
 from pathlib import Path
+from typing import Annotated
 
-from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, ValidationError, field_validator
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from service_core.errors import InvalidInputError
 from service_core.store.versions import KEPT_VERSIONS, Store
@@ -17,12 +18,28 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _split_keys(keys: str | list[str]) -> list[str]:
+    if not isinstance(keys, str):
+        return keys
+    if found := [key.strip() for key in keys.split(",") if key.strip()]:
+        return found
+    raise ValueError("it is set but holds no key")
+
+
+Keys = Annotated[list[SecretStr], NoDecode, BeforeValidator(_split_keys)]
+
+
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="TOPDOT_", env_ignore_empty=True, frozen=True)
 
     data_dir: Path = DEFAULT_DATA_DIR
     keep_versions: PositiveInt = KEPT_VERSIONS
     threads: PositiveInt = Field(default_factory=usable_cores)
+
+    read_keys: Keys = []
+    admin_keys: Keys = []
+    allow_anonymous: bool = False
+    access_log: bool = True
 
     max_k: PositiveInt = 10_000
     max_pairs: PositiveInt = 100_000
@@ -34,6 +51,7 @@ class Settings(BaseSettings):
     max_budget: PositiveInt = 1_000_000
     max_time_ms: PositiveFloat = 10_000
     max_body_bytes: PositiveInt = 16 << 20
+    max_upload_bytes: PositiveInt = 16 << 30
     max_waiting: PositiveInt = 64
 
     database_url: SecretStr | None = None
@@ -57,6 +75,10 @@ class Settings(BaseSettings):
         if not match:
             raise ValueError("use postgresql://USER:PASSWORD@HOST:PORT/DATABASE, with any @ or / in them escaped")
         return SecretStr(f"postgresql{match[1]}")
+
+    @property
+    def has_keys(self) -> bool:
+        return bool(self.read_keys or self.admin_keys)
 
     def store(self) -> Store:
         return Store(self.data_dir, self.keep_versions)

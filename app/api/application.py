@@ -8,10 +8,12 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from starlette.types import ASGIApp
 
-from app.api import health, jobs, models
+from app.api import admin, console, health, jobs, models
+from app.api.gate import Gate
 from app.api.openapi import document
 from app.api.problems import handle_errors
 from app.api.queries import QueryLayer
+from app.logs import json_logs
 from app.service import Service
 from app.settings import Settings, load_settings
 
@@ -22,7 +24,7 @@ def create_app(settings: Settings | None = None) -> ASGIApp:
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        with service.running():
+        with json_logs(), service.running():
             yield
 
     app = FastAPIOffline(
@@ -34,8 +36,10 @@ def create_app(settings: Settings | None = None) -> ASGIApp:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    app.openapi = lambda: document(app, service.registry.snapshots.values())  # type: ignore[method-assign]
+    # The document is open to all, so with keys its examples must not show the models' ids.
+    shown = (lambda: ()) if service.settings.has_keys else (lambda: service.registry.snapshots.values())
+    app.openapi = lambda: document(app, shown())  # type: ignore[method-assign]
     handle_errors(app)
-    for resource in (models, jobs, health):
+    for resource in (models, admin, jobs, health, console):
         app.include_router(resource.router)
-    return QueryLayer(app, service)
+    return Gate(QueryLayer(app, service), service)

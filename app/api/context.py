@@ -1,9 +1,13 @@
-"""How a framework route gets the running service."""
+"""How a framework route gets the running service, and its JSON body."""
 
-from typing import Annotated
+from collections.abc import Awaitable, Callable
+from typing import Annotated, Any
 
 from fastapi import Depends, Request
+from pydantic import BaseModel, ValidationError
 
+from app.api.limits import read_body
+from app.api.problems import invalid
 from app.service import Service
 
 
@@ -12,3 +16,20 @@ async def _service(request: Request) -> Service:
 
 
 Running = Annotated[Service, Depends(_service)]
+
+
+def json_body(form: type[BaseModel]) -> Callable[..., Awaitable[BaseModel]]:
+    """Return a dependency that reads a body as the query routes do: up to the limit, whatever its content type."""
+
+    async def parse(request: Request, service: Running) -> BaseModel:
+        try:
+            return form.model_validate_json(await read_body(request.scope, request.receive, service.settings))
+        except ValidationError as error:
+            raise invalid(error.errors(), list(form.model_fields)) from None
+
+    return parse
+
+
+def json_schema_of(form: type[BaseModel]) -> dict[str, Any]:
+    """Return what OpenAPI needs to know of such a body."""
+    return {"requestBody": {"required": True, "content": {"application/json": {"schema": form.model_json_schema()}}}}

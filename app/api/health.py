@@ -1,9 +1,12 @@
-"""Probes. A process accepts connections only once its kernels and models are loaded."""
+"""Probes and metrics. A process accepts connections only once its kernels and models are loaded."""
 
 from typing import Literal
 
 from fastapi import APIRouter
+from fastapi.responses import PlainTextResponse
 from pydantic import BaseModel
+
+from app.api.context import Running
 
 router = APIRouter(tags=["health"])
 
@@ -22,3 +25,9 @@ async def live() -> Health:
 async def ready() -> Health:
     """Tell that the models are mapped and the kernels loaded."""
     return Health()
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+def metrics(service: Running) -> PlainTextResponse:
+    """Report for all of the service's processes, in the Prometheus text format."""
+    return PlainTextResponse(service.metrics.text(), media_type="text/plain; version=0.0.4")

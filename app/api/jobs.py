@@ -1,18 +1,18 @@
 """Background jobs. The queue blocks, so these routes run on threads."""
 
+import json
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, Header, Query, Request, Response
+from fastapi import APIRouter, Depends, Header, Query, Response
 from fastapi.responses import StreamingResponse
-from pydantic import ValidationError
 
 from app.api.answers import Described
-from app.api.context import Running
-from app.api.limits import read_body
-from app.api.problems import invalid
+from app.api.context import Running, json_body, json_schema_of
+from app.jobs.errors import JobConflictError
 from app.jobs.formats import FORMATS, FormatName, stream
 from app.jobs.kinds import JobRequest
 from app.jobs.records import Job
+from app.plot import recall_plot
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 
@@ -20,7 +20,7 @@ IdempotencyKey = Annotated[
     str | None, Header(min_length=1, max_length=255, description="A repeat with the same key returns the same job.")
 ]
 
-BODY = {"requestBody": {"required": True, "content": {"application/json": {"schema": JobRequest.model_json_schema()}}}}
+SVG = "image/svg+xml"
 RESULT: dict[int | str, dict[str, Any]] = {200: {"content": {each.media_type: {} for each in FORMATS.values()}}}
 
 
@@ -30,19 +30,9 @@ class JobList(Described):
     """The `offset` of the next page, if there is one."""
 
 
-async def _job_request(request: Request, service: Running) -> JobRequest:
-    """Read the body as the query routes do: up to the limit, and whatever its content type."""
-    try:
-        return JobRequest.model_validate_json(
-            await read_body(request.scope, request.receive, service.settings.max_body_bytes)
-        )
-    except ValidationError as error:
-        raise invalid(error.errors(), list(JobRequest.model_fields)) from None
-
-
-@router.post("", status_code=202, openapi_extra=BODY)
+@router.post("", status_code=202, openapi_extra=json_schema_of(JobRequest))
 def submit_job(
-    body: Annotated[JobRequest, Depends(_job_request)],
+    body: Annotated[JobRequest, Depends(json_body(JobRequest))],
     service: Running,
     response: Response,
     idempotency_key: IdempotencyKey = None,
@@ -76,6 +66,15 @@ def job_result(id: str, service: Running, format: FormatName = "jsonl") -> Strea
     pieces = stream(service.jobs.open_result(id), format)
     headers = {"Content-Disposition": f'attachment; filename="{id}.{format}"'}
     return StreamingResponse(pieces, media_type=FORMATS[format].media_type, headers=headers)
+
+
+@router.get("/{id}/plot", response_class=Response, responses={200: {"content": {SVG: {}}}})
+def job_plot(id: str, service: Running) -> Response:
+    """Draw the result of an `evaluate` job: recall against time."""
+    if service.jobs.get(id).kind != "evaluate":
+        raise JobConflictError("Only a job of kind evaluate has a plot.", "no_result")
+    lines = b"".join(stream(service.jobs.open_result(id), "jsonl")).splitlines()
+    return Response(recall_plot([json.loads(line) for line in lines]), media_type=SVG)
 
 
 @router.post("/{id}/cancel")

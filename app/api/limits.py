@@ -1,5 +1,7 @@
 """Refuses what is past a limit, before any work is done on it."""
 
+from collections.abc import AsyncIterator
+
 from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope
 
@@ -21,24 +23,37 @@ _NUMBERS = {"offset": "max_offset", "samples": "max_samples", "budget": "max_bud
 _ID_LISTS = {"exclude", "include", "history"}
 
 
-async def read_body(scope: Scope, receive: Receive, limit: int) -> bytes:
-    """Return a request's body, reading no more of it than the limit."""
+async def read_body(scope: Scope, receive: Receive, settings: Settings) -> bytes:
+    """Return a request's JSON body, reading no more of it than the limit."""
+    return b"".join([piece async for piece in pieces_of(scope, receive, settings, "max_body_bytes")])
+
+
+def pieces_of(scope: Scope, receive: Receive, settings: Settings, setting: str) -> AsyncIterator[bytes]:
+    """Check what the headers say of a body, and return its pieces, which end in an error at the limit."""
+    limit = getattr(settings, setting)
     for name, value in scope["headers"]:
         if name == b"content-length" and int(value) > limit:
-            raise _too_large(limit)
-    parts, size = [], 0
-    while True:
+            raise _too_large(limit, setting)
+        if name == b"content-encoding" and value.lower() != b"identity":
+            raise HttpError(
+                415, "encoded_body", "Send the body without a Content-Encoding. Uploaded files may be gzipped."
+            )
+    return _pieces(receive, limit, setting)
+
+
+async def _pieces(receive: Receive, limit: int, setting: str) -> AsyncIterator[bytes]:
+    size, more = 0, True
+    while more:
         message = await receive()
         if message["type"] == "http.disconnect":
             raise ClientDisconnect
-        parts.append(message.get("body", b""))
-        size += len(parts[-1])
-        if size > limit:
-            raise _too_large(limit)
-        if not message.get("more_body"):
-            return b"".join(parts)
+        piece, more = message.get("body", b""), message.get("more_body", False)
+        if (size := size + len(piece)) > limit:
+            raise _too_large(limit, setting)
+        yield piece
 
 
-def _too_large(limit: int) -> HttpError:
-    message = f"The body is past the limit of {limit:,} bytes (TOPDOT_MAX_BODY_BYTES). Split the request."
-    return HttpError(413, "body_too_large", message)
+def _too_large(limit: int, setting: str) -> HttpError:
+    return HttpError(
+        413, "body_too_large", f"The body is past the limit of {limit:,} bytes (TOPDOT_{setting.upper()})."
+    )

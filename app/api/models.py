@@ -1,13 +1,13 @@
 """The models that the service holds."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Query
 
 from app.api.answers import Described
 from app.api.context import Running
 from app.registry import Registry
-from service_core.models.factors import FactorsModel
+from service_core.errors import InvalidInputError
 from service_core.store import Snapshot
 
 router = APIRouter(tags=["models"])
@@ -25,6 +25,8 @@ class ModelInfo(Described):
     """The size of the mapped snapshot. Processes share it, and only the pages that are read are resident."""
     attributes: dict[str, str]
     """The type of each item attribute."""
+    id_sets: list[str]
+    """What the model's ids name."""
     report: dict[str, Any]
     """What the import read."""
 
@@ -33,6 +35,15 @@ class ModelList(Described):
     models: list[ModelInfo]
     unavailable: dict[str, str]
     """Why a model's active version cannot be opened."""
+
+
+class Match(Described):
+    id: str
+    attributes: dict[str, Any]
+
+
+class Matches(Described):
+    matches: list[Match]
 
 
 @router.get("/v1/models")
@@ -49,7 +60,24 @@ def show_model(name: str, service: Running) -> ModelInfo:
     return model_info(service.registry, service.registry.get(name))
 
 
+@router.get("/v1/models/{name}/ids")
+def search_ids(
+    name: str,
+    service: Running,
+    q: Annotated[str, Query(max_length=200)] = "",
+    of: Annotated[str | None, Query(description="One of the model's `id_sets`; by default the first.")] = None,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 20,
+) -> Matches:
+    """Find the ids that contain some text, or whose text attributes do."""
+    sets = service.registry.get(name).model.catalogues()
+    catalogue = sets.get(next(iter(sets)) if of is None else of)
+    if catalogue is None:
+        raise InvalidInputError(f"`of` must be one of: {', '.join(sets)}.")
+    rows = catalogue.search(q, limit)
+    return Matches(matches=[Match(id=catalogue.ids.name(row), attributes=catalogue.attributes_of(row)) for row in rows])
+
+
 def model_info(registry: Registry, snapshot: Snapshot) -> ModelInfo:
-    attributes = snapshot.model.items.attributes if isinstance(snapshot.model, FactorsModel) else {}
-    types = {name: attribute.type for name, attribute in attributes.items()}
-    return ModelInfo(**snapshot.describe(), versions=registry.store.versions(snapshot.name), attributes=types)
+    sets, versions = snapshot.model.catalogues(), registry.store.versions(snapshot.name)
+    types = {name: attribute.type for each in sets.values() for name, attribute in each.attributes.items()}
+    return ModelInfo(**snapshot.describe(), versions=versions, attributes=types, id_sets=list(sets))

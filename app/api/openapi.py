@@ -8,6 +8,7 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 
+from app.api.access import level_needed
 from app.api.examples import example_requests
 from app.api.problems import MEDIA_TYPE, Problem
 from app.api.routes import PREFIX, ROUTES, QueryRoute
@@ -43,8 +44,11 @@ def document(app: FastAPI, snapshots: Iterable[Snapshot]) -> dict[str, Any]:
     spec["paths"] = paths | spec["paths"]
 
     problem = {"description": "An error", "content": {MEDIA_TYPE: {"schema": references[Problem, "validation"]}}}
-    for operations in spec["paths"].values():
-        for operation in operations.values():
+    spec["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+    for path, operations in spec["paths"].items():
+        for method, operation in operations.items():
+            if level_needed(method.upper(), path):
+                operation["security"] = [{"key": []}, {}]  # A service with no keys needs none.
             operation["responses"].pop("422", None)
             operation["responses"] |= {"4XX": problem, "5XX": problem}
     return spec

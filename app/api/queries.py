@@ -5,7 +5,6 @@ serves the table in routes.py. openapi.py describes the same table.
 """
 
 import asyncio
-import logging
 import time
 from collections.abc import Callable
 from typing import Any
@@ -20,20 +19,18 @@ from app.api.answers import envelope
 from app.api.batch import BatchQuery, answer_batch
 from app.api.job_hint import with_job_hint
 from app.api.limits import check_query, read_body
-from app.api.problems import INTERNAL, HttpError, invalid, problem_response
+from app.api.problems import HttpError, invalid
 from app.api.routes import PREFIX, ROUTES, QueryRoute, check_kind
-from app.lanes import Lane
+from app.lanes import INLINE_BODY_BYTES, Lane
 from app.service import Service
 from app.settings import require
-from service_core.errors import InvalidInputError, TopdotError
+from service_core.errors import InvalidInputError
 from service_core.kernels.clock import Deadline
 from service_core.models.ids import quoted
 
-log = logging.getLogger("topdot")
-
 
 class QueryLayer:
-    """Serves the query routes and passes everything else to `app`."""
+    """Serves the query routes and passes everything else to `app`. Errors are raised, for the gate to send."""
 
     def __init__(self, app: ASGIApp, service: Service) -> None:
         self._app, self._service, self._settings = app, service, service.settings
@@ -45,20 +42,14 @@ class QueryLayer:
             route = ROUTES.get(path)
         if route is None:
             return await self._app(scope, receive, send)
-        try:
-            body = await self._answer(name, route, scope, receive)
-        except TopdotError as error:
-            return await problem_response(error)(scope, receive, send)
-        except ClientDisconnect:
-            return None
-        except Exception:
-            log.exception("A query failed")
-            return await problem_response(INTERNAL)(scope, receive, send)
+        body = await self._answer(name, path, route, scope, receive)
         headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(body))]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         await send({"type": "http.response.body", "body": body})
 
-    async def _answer(self, name: str, route: QueryRoute, scope: Scope, receive: Receive) -> bytes:
+    async def _answer(self, name: str, path: str, route: QueryRoute, scope: Scope, receive: Receive) -> bytes:
+        template = f"{PREFIX}{{name}}/{path}"
+        scope["labels"] = template, "", ""
         if scope["method"] not in route.methods:
             allowed = ", ".join(route.methods)
             raise HttpError(405, "method_not_allowed", f"This route takes {allowed}.", {"Allow": allowed})
@@ -67,8 +58,10 @@ class QueryLayer:
         posted = scope["method"] == "POST"
         if posted and scope["query_string"]:
             raise InvalidInputError("A POST takes its fields in the JSON body, not in the URL.")
-        text = await read_body(scope, receive, self._settings.max_body_bytes) if posted else scope["query_string"]
-        query = _parse(route, text, posted)
+        text = await read_body(scope, receive, self._settings) if posted else scope["query_string"]
+        large = len(text) > INLINE_BODY_BYTES
+        query = await asyncio.to_thread(_parse, route, text, posted) if large else _parse(route, text, posted)
+        scope["labels"] = template, name, getattr(query, "method", "")
         if isinstance(query, BatchQuery):
             require(self._settings, "max_batch", "The number of queries", len(query.queries))
             deadline = Deadline.after(self._settings.max_time_ms)

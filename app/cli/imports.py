@@ -12,6 +12,7 @@ from rich.progress import Progress as ProgressBar
 from app.cli.common import DEFAULT_DATA_DIR, DataDir, err, one_clear_message, out
 from app.cli.import_report import report_lines
 from app.cli.source_flags import flag_name, parameters, source_options
+from app.settings import load_settings
 from app.source_options import build_source
 from service_core.models.data import Progress
 from service_core.readers import SOURCES, Source, fingerprint, read
@@ -48,7 +49,7 @@ def _command(source_type: type[Source]) -> Callable[..., None]:
     def command(name: str, data_dir: DataDir, **flags: Any) -> None:
         with one_clear_message():
             source = build_source(source_type, source_options(flags), flag_name)
-            import_source(Store(data_dir), name, source)
+            import_source(load_settings(data_dir).store(), name, source)
 
     # Typer builds a command from its signature.
     command.__signature__ = Signature(  # type: ignore[attr-defined]

@@ -4,6 +4,7 @@ import json
 import os
 import shlex
 import socket
+import tempfile
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +12,7 @@ import typer
 import uvicorn
 
 from app import demo as demo_models
+from app.api.access import is_loopback
 from app.api.examples import example_requests
 from app.cli.common import DataDir, err, one_clear_message, out
 from app.cli.imports import import_source
@@ -21,6 +23,9 @@ from service_core.errors import InvalidInputError, StoreError
 from service_core.kernels.jit import is_cached, load_all
 from service_core.readers import FactorsSource, GraphSource, Source
 from service_core.store import Store
+
+DRAIN_SECONDS = 10
+"""After SIGTERM, requests get this long beyond their time limit to finish."""
 
 
 def _option(name: str, text: str, **more: Any) -> Any:
@@ -41,7 +46,11 @@ def serve(
 ) -> None:
     """Serve every model in the data folder over HTTP."""
     with one_clear_message():
-        store = load_settings(data_dir).store()
+        settings = load_settings(data_dir)
+        store = settings.store()
+        if not (is_loopback(host) or settings.has_keys or settings.allow_anonymous):
+            cure = "Set TOPDOT_READ_KEYS and TOPDOT_ADMIN_KEYS, or TOPDOT_ALLOW_ANONYMOUS=true."
+            raise InvalidInputError(f"With no keys, anyone who can reach {host!r} could change the models. {cure}")
         sources = _sources(items, users, graph, models)
         listener = _bind(host, port)
         if not is_cached():
@@ -60,7 +69,9 @@ def serve(
         "app.api.application:create_app",
         factory=True,
         workers=workers,
+        log_config=None,  # The service writes its own log, as JSON.
         log_level="warning",
+        timeout_graceful_shutdown=int(settings.max_time_ms / 1000) + DRAIN_SECONDS,
         access_log=False,
         proxy_headers=False,
         server_header=False,
@@ -68,7 +79,9 @@ def serve(
     if workers == 1:
         uvicorn.Server(config).run([listener])
     else:
-        uvicorn.supervisors.Multiprocess(config, sockets=[listener]).run()
+        with tempfile.TemporaryDirectory(prefix="topdot-metrics-") as folder:
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
+            uvicorn.supervisors.Multiprocess(config, sockets=[listener]).run()
 
 
 def _sources(items: Path | None, users: Path | None, graph: Path | None, models: Path | None) -> dict[str, Source]:
@@ -108,7 +121,9 @@ def _publish_demo(store: Store) -> None:
 
 def _welcome(store: Store, url: str, demo: bool) -> None:
     names, requests = store.names(), demo_models.REQUESTS if demo else []
-    out.print(f"Serving {', '.join(names) or 'no models yet'} at {url}; the API is described at {url}/docs")
+    out.print(
+        f"Serving {', '.join(names) or 'no models yet'} at {url}; the console is there, and the API at {url}/docs"
+    )
     if demo:
         out.print(
             f"The demo's models ({', '.join(demo_models.MODELS)}) are synthetic: generated just now, not real data."

@@ -6,6 +6,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from app.api.problems import invalid
 from app.jobs.evaluation import Evaluation
+from app.jobs.importing import Import, ImportQuery
 from app.jobs.lists import AllLists
 from app.jobs.pairs import TopLinks, TopPairs
 from app.jobs.work import Work
@@ -31,6 +32,7 @@ KINDS = {
     "similar_all": Kind(SimilarAllQuery, AllLists, "similar"),
     "links_all": Kind(LinksAllQuery, AllLists, "links"),
     "evaluate": Kind(EvaluateQuery, Evaluation, "sizes"),
+    "import": Kind(ImportQuery, Import, None),
 }
 
 PUBLIC = [name for name, kind in KINDS.items() if kind.verb]

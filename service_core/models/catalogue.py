@@ -72,6 +72,15 @@ class Catalogue:
     def attributes_of(self, row: int) -> dict[str, Any]:
         return {name: attribute.value(row) for name, attribute in self.attributes.items()}
 
+    def search(self, text: str, limit: int) -> list[int]:
+        """Return rows whose id is `text`, then those whose id or text attributes contain it."""
+        rows = [row for row in [self.ids.find(text)] if row is not None] + self.ids.containing(text, limit)
+        for attribute in self.attributes.values():
+            if attribute.table.kind == "text" and len(set(rows)) < limit:
+                for code in attribute.texts.containing(text, limit):
+                    rows += attribute.rows(code, code + 1)[:limit].tolist()
+        return list(dict.fromkeys(rows))[:limit]
+
     def _where(self, where: dict[str, Any]) -> Subset:
         text = to_json(where)
         if len(text) <= MAX_CACHED_WHERE:

@@ -16,12 +16,12 @@ from service_core.models.eligible import Subset
 from service_core.models.factors import FactorsModel
 from service_core.models.graph import GraphModel
 from service_core.models.methods import goal_of
-from service_core.models.queries import Id, ListQuery, Strict, TopLinksQuery
+from service_core.models.queries import Id, ListQuery, Many, Strict, TopLinksQuery
 from service_core.models.sparse import SparseModel
 
 
 class Sources(Strict):
-    sources: list[Id] | None = Field(None, min_length=1)
+    sources: Many[Id] | None = Field(None, min_length=1)
     """The only ids to make lists for. The default is all."""
 
 
@@ -35,7 +35,7 @@ class SimilarAllQuery(Sources, ListQuery):
 
 
 class LinksAllQuery(Sources, TopLinksQuery):
-    exclude: list[Id] | None = None
+    exclude: Many[Id] | None = None
 
 
 class ListsFound(NamedTuple):

@@ -1,7 +1,7 @@
 """Trained user and item vectors: recommendations, similar rows, audiences and top pairs."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from service_core.kernels.found import Found
 from service_core.kernels.goal import DOT, Goal, goal_for
 from service_core.kernels.sparse import NO_LISTS
 from service_core.models.answers import Answer, pair_answer, skip
-from service_core.models.catalogue import Notes
+from service_core.models.catalogue import Catalogue, Notes
 from service_core.models.data import FactorsData, Progress
 from service_core.models.eligible import Eligible, Subset
 from service_core.models.factor_tables import FactorTables, factor_tables
@@ -51,6 +51,9 @@ class FactorsModel:
     @classmethod
     def build(cls, data: FactorsData, progress: Progress) -> "FactorsModel":
         return cls(factor_tables(data, progress))
+
+    def catalogues(self) -> Mapping[str, Catalogue]:
+        return {"item": self.items} | ({"user": self.users} if self.users else {})
 
     def sizes(self) -> dict[str, int]:
         users, seen = self.users.size if self.users else 0, len(self.items.seen_lists.indices)

@@ -1,5 +1,6 @@
 """An undirected graph: likely missing links, and pairs by common neighbours."""
 
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -51,6 +52,9 @@ class GraphModel:
         # For a binary symmetric matrix, a column's weight is the sum of its neighbours' degrees.
         paths = adjacency.walks().column_weights
         return cls(GraphTables(id_table(data.ids, adjacency.count), adjacency.tables, paths))
+
+    def catalogues(self) -> Mapping[str, Catalogue]:
+        return {"node": self.nodes}
 
     def sizes(self) -> dict[str, int]:
         return {"nodes": self.nodes.size, "edges": len(self._edges.indices) // 2}

@@ -1,5 +1,6 @@
 """Opaque text ids and their rows, in arrays that processes can share."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 from zlib import crc32
@@ -9,6 +10,7 @@ import numpy as np
 from service_core.errors import NotFoundError
 from service_core.kernels.jit import NO_I32, NO_I64
 
+SEARCHED_AT_ONCE = 1 << 14
 RECENT_NAMES = 1 << 16
 """Decoding ten ids takes half as long as a search, so this many are kept decoded."""
 
@@ -74,6 +76,23 @@ class Ids:
         """Return the distinct rows of some ids, rising, and how many of the ids are unknown."""
         rows = [self.find(text) for text in texts]
         return np.array(sorted({row for row in rows if row is not None}), np.int32), rows.count(None)
+
+    def containing(self, text: str, limit: int) -> list[int]:
+        """Return the first rows whose id contains some text, in any ASCII case. Row numbers match only whole."""
+        if self._numbered or not text:
+            return [] if text else list(range(min(limit, self.size)))
+        wanted, rows, start = text.encode(errors="surrogatepass").lower(), list[int](), self._start
+        for first in range(0, self.size, SEARCHED_AT_ONCE):
+            base = start[first]
+            piece, at = bytes(self._text[base : start[min(first + SEARCHED_AT_ONCE, self.size)]]).lower(), -1
+            while (at := piece.find(wanted, at + 1)) >= 0:
+                row = bisect_right(start, base + at) - 1
+                if base + at + len(wanted) <= start[row + 1]:
+                    rows.append(row)
+                    at = start[row + 1] - base - 1
+                    if len(rows) == limit:
+                        return rows
+        return rows
 
     def name(self, row: int) -> str:
         return self.names([row])[0]

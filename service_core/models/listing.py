@@ -30,7 +30,8 @@ class Lister:
     """Makes pages from one catalogue."""
 
     def __init__(self, catalogue: Catalogue, directions: Directions) -> None:
-        self.catalogue, self._directions = catalogue, directions
+        # Holding the catalogue itself could make a cycle, which would keep a retired snapshot mapped.
+        self._attributes, self._size, self._directions = catalogue.attributes, catalogue.size, directions
 
     def page(
         self, search: Search, eligible: Eligible, query: ListQuery, goal: Goal, deadline: Deadline, notes: Notes
@@ -43,7 +44,7 @@ class Lister:
         pool = min(max(POOL_PER_RESULT * query.k, SMALLEST_POOL), query.k + MOST_SPARE)
         depth = -(-stop // pool) * pool if query.diversity else stop
         if query.max_per:
-            caps = {attribute_named(self.catalogue.attributes, name): most for name, most in query.max_per.items()}
+            caps = {attribute_named(self._attributes, name): most for name, most in query.max_per.items()}
             found = self._capped(search, eligible, depth, caps, goal, deadline)
         else:
             found = search(depth, eligible)
@@ -91,7 +92,7 @@ class Lister:
                 found = found._replace(exact=False)
                 stats["bound"] = float(found.scores[-1])
                 break
-            mask = np.ones(self.catalogue.size, bool) if eligible.subset is None else eligible.subset.mask.copy()
+            mask = np.ones(self._size, bool) if eligible.subset is None else eligible.subset.mask.copy()
             mask[rows] = False
             for (attribute, code), count in used.items():
                 if count == caps[attribute]:

@@ -1,6 +1,6 @@
 """The questions that models answer. These classes are also the JSON bodies of the query routes."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -18,6 +18,10 @@ def _integer_as_text(value: Any) -> Any:
 
 Id = Annotated[str, BeforeValidator(_integer_as_text, json_schema_input_type=str | int)]
 Number = Annotated[float, Field(ge=-FLOAT32_MAX, le=FLOAT32_MAX)]
+
+T = TypeVar("T")
+Many = Annotated[list[T], Field(fail_fast=True)]
+"""A list that reports only its first fault, since it may have millions."""
 
 
 class Strict(BaseModel):
@@ -47,9 +51,9 @@ class Query(Strict):
 class ListQuery(Query):
     """A query for a list of items or users."""
 
-    exclude: list[Id] | None = None
+    exclude: Many[Id] | None = None
     """Ids to leave out."""
-    include: list[Id] | None = None
+    include: Many[Id] | None = None
     """The only ids that may appear. An empty list allows none."""
     where: dict[str, Any] | None = None
     """Maps an attribute to a value, a list (any of), or an object with gte, lte, not or all."""
@@ -67,9 +71,9 @@ class Event(Strict):
 
 class RecommendQuery(ListQuery):
     user: Id | None = None
-    vector: list[Number] | None = None
+    vector: Many[Number] | None = None
     """A user vector, in place of `user` and `history`."""
-    history: list[Id | Event] | None = None
+    history: Many[Id | Event] | None = None
     """Items that the user has interacted with; they add to a known user's stored events."""
     exclude_seen: bool = True
     explain: bool = False
@@ -120,5 +124,5 @@ class TopLinksQuery(Query):
 
 class LinksQuery(TopLinksQuery):
     node: Id
-    exclude: list[Id] | None = None
+    exclude: Many[Id] | None = None
     """Nodes to leave out, besides the node itself and its neighbours."""

@@ -1,5 +1,6 @@
 """Sparse rows with signed values: similar rows, and top pairs."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -52,6 +53,9 @@ class SparseModel:
                 rows.walks()
                 sides.append(SparseSide(id_table(ids, rows.count), rows.tables))
         return cls(SparseModelTables(sides[0], sides[1] if sides[1:] else None))
+
+    def catalogues(self) -> Mapping[str, Catalogue]:
+        return {"row": self.lefts}
 
     def sizes(self) -> dict[str, int]:
         sides = [self._left, self._right] if self._left else [self._right]

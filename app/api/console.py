@@ -1,0 +1,29 @@
+"""The web console: static files, and a policy that lets them load nothing from elsewhere."""
+
+from pathlib import Path
+
+from fastapi import APIRouter, HTTPException
+from fastapi.responses import FileResponse
+
+FOLDER = Path(__file__).parent.parent / "console"
+TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
+FILES = {path.name: path for path in FOLDER.iterdir() if path.suffix in TYPES}
+HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' blob: data:; base-uri 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+router = APIRouter(include_in_schema=False)
+
+
+@router.get("/")
+async def page() -> FileResponse:
+    return await asset("index.html")
+
+
+@router.get("/console/{file}")
+async def asset(file: str) -> FileResponse:
+    if file not in FILES:
+        raise HTTPException(404)
+    return FileResponse(FILES[file], headers=HEADERS, media_type=TYPES[FILES[file].suffix])
