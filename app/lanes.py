@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from service_core.errors import TopdotError
 from service_core.models.queries import LinksQuery, ListQuery
+from service_core.models.tuples_query import TuplesQuery
 
 T = TypeVar("T")
 Report = Callable[[str, int], None]
@@ -61,6 +62,9 @@ class Lanes:
 
     def choose(self, model: Any, query: Any, body_bytes: int) -> Lane | None:
         """Return the lane for a query, or None to run it at once."""
+        if isinstance(query, TuplesQuery):  # With two modes free, it is a search for pairs that prunes well.
+            few = query.fixed and len(model.modes) - len(query.fixed) <= 2 and query.offset + query.k <= INLINE_RESULTS
+            return self.short if few and query.method == "exact" else self.heavy
         if not isinstance(query, ListQuery | LinksQuery):
             return self.heavy
         if query.method != "exact":

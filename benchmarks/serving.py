@@ -35,7 +35,7 @@ function request()
   return requests[at]
 end
 function done(summary, latency)
-  io.write(string.format("RESULT %f %f %d\\n", summary.duration / summary.requests, latency:percentile(99), summary.errors.status))
+  print("RESULT", summary.duration / summary.requests, latency:percentile(99), summary.errors.status)
 end
 """
 
@@ -68,7 +68,7 @@ def load(url: str, script: Path) -> tuple[float, float]:
     """Return the seconds per request, and the 99th percentile of latency in milliseconds."""
     command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{SECONDS}s", "-s", str(script), url]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    micros, slowest, errors = re.search(r"RESULT (\S+) (\S+) (\d+)", output).groups()
+    micros, slowest, errors = re.search(r"RESULT\s(\S+)\s(\S+)\s(\d+)", output).groups()
     if int(errors):
         raise RuntimeError(f"{errors} requests to {url} failed")
     return float(micros) / 1e6, float(slowest) / 1e3

@@ -9,7 +9,7 @@ FOLDER = Path(__file__).parent.parent / "console"
 TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
 FILES = {path.name: path for path in FOLDER.iterdir() if path.suffix in TYPES}
 HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src 'self' blob: data:; base-uri 'none'; frame-ancestors 'none'",
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }

@@ -1,6 +1,6 @@
 """A tensor of CP factors, or an outfit model: the best tuples of its free modes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from service_core.kernels.clock import NEVER, Deadline
 from service_core.kernels.found import Found
 from service_core.kernels.tensor import Question, Tensor, rows_of, stack_modes
 from service_core.models.answers import Answer, skip
+from service_core.models.catalogue import Catalogue
 from service_core.models.data import Progress, TensorData
-from service_core.models.ids import Ids, IdTable, id_table, quoted
+from service_core.models.ids import IdTable, id_table, quoted
 from service_core.models.methods import goal_of, method_of
 from service_core.models.sampled import WALK_METHODS
 from service_core.models.sampled_tuples import sample_tuples
@@ -36,7 +37,8 @@ class TensorModel:
 
     def __init__(self, tables: TensorTables) -> None:
         self.tables = tables
-        self.modes = {name: Ids(table, name) for name, table in tables.modes.items()}
+        self._catalogues = {name: Catalogue(table, name) for name, table in tables.modes.items()}
+        self.modes = {name: catalogue.ids for name, catalogue in self._catalogues.items()}
 
     @classmethod
     def build(cls, data: TensorData, progress: Progress) -> "TensorModel":
@@ -46,6 +48,9 @@ class TensorModel:
         index = index_tuples(tensor)
         progress("Computing the sampling weights")
         return cls(TensorTables(ids, tensor, index, tensor_walks(tensor)))
+
+    def catalogues(self) -> Mapping[str, Catalogue]:
+        return self._catalogues
 
     def sizes(self) -> dict[str, int]:
         tensor = self.tables.tensor

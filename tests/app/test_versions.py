@@ -93,7 +93,9 @@ for line in sys.stdin:
     left = int(line)
     def count(event, arguments):
         global left
-        if event in ("open", "os.rename", "os.mkdir", "os.remove", "os.rmdir", "fcntl.flock") and (left := left - 1) == 0:
+        left -= event in ("open", "os.rename", "os.mkdir", "os.remove", "os.rmdir", "fcntl.flock")
+        if left == 0:
+            left = -1
             os.kill(os.getpid(), signal.SIGKILL)
     if not (child := os.fork()):
         sys.addaudithook(count)
