@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 import subprocess
 import sys
 import tempfile
@@ -87,3 +88,19 @@ def serving(data_dir, *flags, env=None, command=COMMAND, cwd=None, worker=False)
                 process.wait(30)
             finally:
                 process.kill()
+
+
+@contextmanager
+def running(*command, env=None, inherit=True, **options):
+    """Yield a process, and afterwards kill it."""
+    env = (dict(os.environ) if inherit else {}) | (env or {})
+    with subprocess.Popen(list(map(str, command)), env=env, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]

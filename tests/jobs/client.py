@@ -5,6 +5,7 @@ import io
 import json
 
 import duckdb
+import psutil
 
 from tests.server import eventually
 
@@ -67,3 +68,16 @@ def rows(server, job, format="jsonl"):
 def folder_of(server, job):
     [folder] = (server.data_dir / "jobs").glob(f"{job}.*")
     return folder
+
+
+def worker_of(server):
+    """Return the worker process that a service started."""
+    [worker] = eventually(lambda: list(filter(is_alive, psutil.Process(server.process.pid).children())))
+    return worker
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
