@@ -18,8 +18,7 @@ class Evaluation(Work):
     def run_shard(self, number: int) -> None:
         rows = evaluate(self.model, self.query, self.deadline, lambda share: self.folder.report(SEARCH_SHARE * share))
         self.check()
-        with self.folder.writing(self.part(number)) as file:
-            write_part(file, pa.Table.from_pylist(rows, COLUMNS), {})
+        write_part(self.folder, self.part(number), pa.Table.from_pylist(rows, COLUMNS), {})
 
     def finish(self) -> Facts:
         return self.publish([read_part(self.part(0))[0]])

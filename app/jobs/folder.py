@@ -35,7 +35,7 @@ class Spec(NamedTuple):
 class JobFolder:
     def __init__(self, path: Path) -> None:
         self.path, self.result, self.work = path, path / "result.parquet", path / "work"
-        self.model, self.input = self.work / "model", self.work / "input"
+        self.model, self.input, self.tries = self.work / "model", self.work / "input", self.work / "tries"
 
     @classmethod
     def named(cls, data_dir: Path, name: str) -> "JobFolder":
@@ -97,6 +97,11 @@ class JobFolder:
         if progress > self.progress():
             with self.writing(self.path / "progress", durable=False) as file:
                 file.write(b"%.4f" % progress)
+
+    def forgive(self) -> None:
+        """Forget the tries since the last checkpoint."""
+        with suppress(OSError):
+            self.tries.unlink()
 
     def release(self) -> None:
         """Stop the work, and free the pinned model and the checkpoints."""

@@ -9,6 +9,7 @@ from app.jobs.evaluation import Evaluation
 from app.jobs.importing import Import, ImportQuery
 from app.jobs.lists import AllLists
 from app.jobs.pairs import TopLinks, TopPairs
+from app.jobs.tuples import TopTuples
 from app.jobs.work import Work
 from app.settings import Settings, require
 from service_core.errors import InvalidInputError
@@ -16,6 +17,7 @@ from service_core.evaluation import EvaluateQuery
 from service_core.models.every import LinksAllQuery, RecommendAllQuery, SimilarAllQuery
 from service_core.models.ids import quoted
 from service_core.models.queries import PairsQuery, Strict, TopLinksQuery
+from service_core.models.tuples_query import TuplesQuery
 from service_core.store import Snapshot
 
 
@@ -28,6 +30,7 @@ class Kind(NamedTuple):
 KINDS = {
     "pairs": Kind(PairsQuery, TopPairs, "pairs"),
     "links_top": Kind(TopLinksQuery, TopLinks, "top_links"),
+    "tuples": Kind(TuplesQuery, TopTuples, "tuples"),
     "recommend_all": Kind(RecommendAllQuery, AllLists, "recommend"),
     "similar_all": Kind(SimilarAllQuery, AllLists, "similar"),
     "links_all": Kind(LinksAllQuery, AllLists, "links"),

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from app.jobs.tables import names, read_part, write_part
-from app.jobs.work import Facts, Work
+from app.jobs.work import Facts, Work, trial_of
 from service_core.exact.shards import Shard
 from service_core.kernels.clock import Deadline
 from service_core.models.every import EveryList, every_list
@@ -28,8 +28,7 @@ class AllLists(Work):
     def plan(self) -> int:
         lists = self.lists
         if not lists.batched:  # Only a search tells whether the method and the caps apply.
-            trial = self.query.model_copy(update={"k": 1, "offset": 0, "samples": 1, "budget": 1})
-            every_list(self.model, trial).search(lists.rows[:1], Deadline.after(0))
+            every_list(self.model, trial_of(self.query)).search(lists.rows[:1], Deadline.after(0))
         depth = min(self.query.offset + self.query.k, lists.targets.size)
         sources = min(BATCHED_SOURCES if lists.batched else SINGLE_SOURCES, math.ceil(SHARD_ROWS / depth))
         return math.ceil(len(lists.rows) / sources)
@@ -48,8 +47,7 @@ class AllLists(Work):
             "id": found.keys.astype(np.int32),
             "score": found.scores,
         }
-        with self.folder.writing(self.part(number)) as file:
-            write_part(file, pa.table(columns), {"scored": found.scored})
+        write_part(self.folder, self.part(number), pa.table(columns), {"scored": found.scored})
 
     def finish(self) -> Facts:
         stats = {"scored": 0}

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from app.jobs.journal import FileJournal
 from app.jobs.tables import GROUP_ROWS, names, read_part, write_part
 from app.jobs.work import Facts, Work
 from service_core.exact.shards import Shard
@@ -52,10 +53,11 @@ class TopPairs(Work):
     def run_shard(self, number: int) -> None:
         shard = Shard(number, self.spec.shards, self._checkpoint().floor)
         method = method_of(self.query, self.deadline)._replace(shard=shard)
+        if method.samples:
+            method = method._replace(journal=FileJournal(self.folder, method.samples))
         found = self.search.find(self.query.offset + self.query.k, self.search.goal, method)
         self.check()
-        with self.folder.writing(self.part(number)) as file:
-            write_part(file, pa.table({"key": found.keys, "score": found.scores}), found.stats)
+        write_part(self.folder, self.part(number), pa.table({"key": found.keys, "score": found.scores}), found.stats)
 
     def absorb(self, shards: range) -> int:
         best = self._checkpoint()
@@ -63,8 +65,9 @@ class TopPairs(Work):
             for number in range(best.done, shards.stop):
                 best = self._merged(best, number) if best.done == number else best
             facts = {"done": best.done, "floor": best.floor, "stats": best.stats}
-            with self.folder.writing(self.folder.work / "best") as file:
-                write_part(file, pa.table({"key": best.keys, "score": best.scores}), facts)
+            write_part(
+                self.folder, self.folder.work / "best", pa.table({"key": best.keys, "score": best.scores}), facts
+            )
         for number in shards:
             self.part(number).unlink(missing_ok=True)
         return best.done

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 from app.jobs.errors import StoppedError, explained
@@ -36,16 +36,10 @@ def advance(folder: JobFolder, done: int, settings: Settings) -> dict[str, Any]:
         return {"outcome": {"error": str(shown), "error_code": shown.code}}
 
 
-def forgive(folder: JobFolder) -> None:
-    """Forget the tries at a job's current step."""
-    with suppress(OSError):
-        (folder.work / "tries").unlink()
-
-
 @contextmanager
 def _counted_try(folder: JobFolder, limit: int) -> Iterator[None]:
     """Count tries since the last step that ended. DBOS counts all, and would give up a long job that is getting on."""
-    with open(folder.work / "tries", "ab") as marks:
+    with open(folder.tries, "ab") as marks:
         if marks.tell() >= limit:
             cause = (
                 f"The worker died {limit} times in a row on this job (TOPDOT_JOB_TRIES), perhaps for lack of memory."
@@ -53,7 +47,7 @@ def _counted_try(folder: JobFolder, limit: int) -> Iterator[None]:
             raise TopdotError(f"{cause} Lower k, or give it more.", "too_many_tries")
         marks.write(b".")
     yield
-    forgive(folder)
+    folder.forgive()
 
 
 def _run_wave(work: Work, done: int, pool: Pool) -> int:

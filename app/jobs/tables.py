@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from app.jobs.folder import JobFolder
 from service_core.models.ids import IdTable
 
 GROUP_ROWS = 1 << 17
@@ -24,9 +25,9 @@ def names(ids: IdTable, rows: np.ndarray) -> pa.Array:
     return every.take(rows).cast(pa.string())
 
 
-def write_part(file: BinaryIO, table: pa.Table, facts: dict[str, Any]) -> None:
+def write_part(folder: JobFolder, path: Path, table: pa.Table, facts: dict[str, Any]) -> None:
     table = table.replace_schema_metadata({"facts": json.dumps(facts)})
-    with pa.ipc.new_file(file, table.schema) as writer:
+    with folder.writing(path) as file, pa.ipc.new_file(file, table.schema) as writer:
         writer.write_table(table)
 
 

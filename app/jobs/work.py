@@ -61,3 +61,8 @@ class Work:
         """Write the result file from one or more tables."""
         with self.folder.writing(self.folder.result) as file:
             return {"rows": write_result(file, tables, self.check)}
+
+
+def trial_of(query: Any) -> Any:
+    """Return the cheapest query that would be refused for the same reasons."""
+    return query.model_copy(update={"k": 1, "offset": 0, "samples": 1, "budget": 1})

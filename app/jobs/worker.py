@@ -13,10 +13,9 @@ from app.jobs import database
 from app.jobs.errors import JobsUnavailableError
 from app.jobs.folder import JobFolder
 from app.jobs.retention import sweep
-from app.jobs.runner import advance, forgive
+from app.jobs.runner import advance
 from app.jobs.seats import take_seat, try_seat
 from app.settings import Settings
-from service_core.kernels.jit import load_all
 
 NICENESS = 10
 POLL_SECONDS, RESCUE_SECONDS, SWEEP_SECONDS = 0.1, 1.0, 60.0
@@ -36,7 +35,6 @@ class Worker:
 
     def run(self, ready: Callable[[], None]) -> None:
         """Work for as long as the process lives. Call `ready` once jobs are being taken."""
-        load_all()
         threadpool_limits(1)  # Shards are the one layer of parallelism.
         os.nice(NICENESS)  # On Linux this is per thread, so it comes before the threads that inherit it.
         self._wait_for_database()
@@ -57,7 +55,7 @@ class Worker:
     def leave(self) -> None:
         """Prepare for the end of the process. Being told to stop is not the fault of the job under way."""
         for folder in self._running:
-            forgive(folder)
+            folder.forgive()
 
     def _wait_for_database(self) -> None:
         while True:

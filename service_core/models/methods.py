@@ -8,6 +8,7 @@ from service_core.exact.shards import WHOLE, Shard
 from service_core.kernels.clock import NEVER, Deadline
 from service_core.kernels.goal import COSINE, DOT, EUCLIDEAN, Goal, goal_for
 from service_core.models.queries import Query
+from service_core.sampling.journal import NO_JOURNAL, Journal
 
 METRICS = {"dot": DOT, "cosine": COSINE, "euclidean": EUCLIDEAN}
 METRIC_NAMES = {metric: name for name, metric in METRICS.items()}
@@ -25,6 +26,7 @@ class Method(NamedTuple):
     seed: int = 0
     deadline: Deadline = NEVER
     shard: Shard = WHOLE  # of an exact search for pairs
+    journal: Journal = NO_JOURNAL  # of diamond or wedge sampling for pairs; only with `samples` given
 
     def require(self, sampled: Collection[str], subject: str) -> None:
         """Refuse a method that is neither exact nor one of `sampled`."""

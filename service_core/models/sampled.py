@@ -84,7 +84,8 @@ def sample_pairs(pairing: Pairing, k: int, goal: Goal, method: Method, candidate
     budget = method.budget_for(k, PAIR_BUDGET)
 
     def run(samples: int) -> Found:
-        votes = draw(pairing, samples, method.seed, method.name == "wedge", method.deadline, max(KEPT_KEYS, budget))
+        keep = max(KEPT_KEYS, budget)
+        votes = draw(pairing, samples, method.seed, method.name == "wedge", method.deadline, keep, method.journal)
         return rescore(votes, k, budget, goal, candidates)
 
     count = math.prod(len(side.rows.start) - 1 for side in (pairing.left, pairing.right))

@@ -30,6 +30,7 @@ from service_core.kernels.jit import (
 from service_core.kernels.simd import bit_length, prefetch
 from service_core.kernels.sparse import first_from, value_at
 from service_core.kernels.topk import pair_key
+from service_core.sampling.journal import NO_JOURNAL, Drawn, Journal
 from service_core.sampling.request import Request
 from service_core.sampling.tally import KEPT_KEYS, Tally
 from service_core.sampling.votes import Votes
@@ -67,7 +68,13 @@ def diamond(request: Request) -> Votes:
 
 
 def draw(
-    pairing: Pairing, samples: int, seed: int, wedge: bool = False, deadline: Deadline = NEVER, keep: int = KEPT_KEYS
+    pairing: Pairing,
+    samples: int,
+    seed: int,
+    wedge: bool = False,
+    deadline: Deadline = NEVER,
+    keep: int = KEPT_KEYS,
+    journal: Journal = NO_JOURNAL,
 ) -> Votes:
     """Return the votes of up to `samples` samples, by pair key. Memory does not grow with `samples`."""
     left, right = pairing.left, pairing.right
@@ -76,6 +83,9 @@ def draw(
     weights = np.cumsum((left.column_norms if wedge else left.column_weights) * right_norms)
     total = float(weights[-1]) if weights.size else 0.0
     tally, drawn, closed = Tally(keep), 0, 0
+    if state := journal.last():
+        tally.restore(state.slots, state.votes)
+        drawn, closed = state.drawn, state.closed
     room = min(samples, CHUNK)
     tables = np.empty((2, room, 4), np.int32)
     keys, votes, buckets = (np.empty(2 * room, np.int64), np.empty(2 * room), np.empty(1 << BUCKET_BITS, np.int32))
@@ -86,6 +96,7 @@ def draw(
         )
         tally.add(keys[:cast], votes[:cast])
         drawn, closed = drawn + size, closed + hits
+        journal.note(Drawn(*tally.table(), drawn, closed))
     stats = {"samples": drawn if total > 0 else samples, "W": total}
     return Votes(*tally.totals(), stats if wedge else stats | {"closure_rate": closed / max(drawn, 1)})
 

@@ -36,6 +36,14 @@ class Tally:
         used = np.flatnonzero(self._keys != EMPTY)
         return self._keys[used], self._votes[used]
 
+    def table(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the table itself: each slot's key, and its total."""
+        return self._keys, self._votes
+
+    def restore(self, keys: np.ndarray, votes: np.ndarray) -> None:
+        """Take a copy of what `table` returned."""
+        self._keys, self._votes, self._size = keys.copy(), votes.copy(), int(np.count_nonzero(keys != EMPTY))
+
     def _reset(self, room: int) -> None:
         slots = 1 << (3 * room // 2).bit_length()
         self._keys, self._votes, self._size = np.full(slots, EMPTY, np.int64), np.zeros(slots), 0

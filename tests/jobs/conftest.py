@@ -16,6 +16,7 @@ def stocked(tmp_path_factory):
         graph=models.graph(),
         rows=models.sparse(1),
         sides=models.sparse(2),
+        tensor=models.tensor(),
         awkward=models.awkward(),
         slow=models.slow(),
     )

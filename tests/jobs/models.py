@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array, random_array
 
-from service_core.models.data import AttributeData, FactorsData, GraphData, SparseData
+from service_core.models.data import AttributeData, FactorsData, GraphData, SparseData, TensorData
 from service_core.store import Store
 
 ROWS = 4500
@@ -46,6 +46,12 @@ def sparse(sides):
     return SparseData(*(random_array((ROWS - 99 * side, 400), **options) for side in range(sides)))
 
 
+def tensor():
+    rng = np.random.default_rng(6)
+    modes = {name: rng.integers(-2, 3, (40, 4)).astype(np.float32) for name in ("user", "tag", "sun hat")}
+    return TensorData(modes, {"tag": [f"t{row}" for row in range(40)]})
+
+
 def awkward():
     return FactorsData(np.random.default_rng(4).standard_normal((len(AWKWARD), 3), np.float32), item_ids=AWKWARD)
 
@@ -53,7 +59,7 @@ def awkward():
 def slow():
     """No bound prunes isotropic vectors, so a job on these takes seconds."""
     draw = np.random.default_rng(5).standard_normal
-    return FactorsData(draw((40_000, 64), np.float32), draw((50_000, 64), np.float32))
+    return FactorsData(draw((20_000, 64), np.float32), draw((50_000, 64), np.float32))
 
 
 def publish(folder, **models):

@@ -23,20 +23,17 @@ def test_jobs_resume_after_the_worker_and_then_the_service_are_killed(stocked, u
             written = part.stat().st_mtime_ns
             worker_of(server).kill()
             midway(server, lists, show(server, lists)["progress"] + 0.1)
+            assert part.stat().st_mtime_ns == written
+            pairs = submit(server, "slow", "pairs", **SLOW["pairs"])
+            eventually(lambda: show(server, pairs)["progress"] > 0.3, 120)
             worker = worker_of(server)
             server.process.kill()
+            if url:
+                worker.kill()  # Otherwise it has to notice by itself.
             eventually(lambda: not is_alive(worker))
         with serving(folder, **options) as server:
-            midway(server, lists, show(server, lists)["progress"])
-            assert part.stat().st_mtime_ns == written
+            assert 0.3 < show(server, pairs)["progress"] < 1
             assert download(server, lists, "csv") == undisturbed["recommend_all"]
-            pairs = submit(server, "slow", "pairs", **SLOW["pairs"])
-            midway(server, pairs, 0.3)
-            worker = worker_of(server)
-            worker.kill()
-            server.process.kill()
-        with serving(folder, **options) as server:
-            assert show(server, pairs)["progress"] > 0.3
             assert download(server, pairs, "csv") == undisturbed["pairs"]
 
 

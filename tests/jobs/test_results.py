@@ -89,6 +89,22 @@ def test_ids_stay_text_and_csv_disarms_formulas(service):
     assert not any(re.match(r"\s*[=+@]|-2", row["id"]) for row in disarmed)
 
 
+@pytest.mark.parametrize(
+    "body",
+    [
+        {"k": 3000, "offset": 5},
+        {"fixed": {"user": "3"}, "order": "magnitude"},
+        {"min_score": 1e9},
+        {"method": "diamond", "samples": 5000, "seed": 2},
+    ],
+)
+def test_tuples_equal_the_route(service, body):
+    job, results = submit(service, "tensor", "tuples", **body), service.ask("tensor/tuples", **body)["results"]
+    assert rows(service, job) == rows(service, job, "parquet") == results
+    flat = [{f"ids.{mode}": name for mode, name in each["ids"].items()} | {"score": each["score"]} for each in results]
+    assert rows(service, job, "csv") == flat
+
+
 def test_evaluation_is_a_job(service):
     job = submit(service, "graph", "evaluate", queries=3, seconds=0.05)
     points = rows(service, job)
