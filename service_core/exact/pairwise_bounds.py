@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service_core.exact.cp_bounds import add_multiple
-from service_core.exact.tuple_index import TupleIndex
-from service_core.kernels.jit import OutF64, kernel
+from service_core.exact.tuple_index import TupleIndex, add_products
+from service_core.kernels.jit import OutF64, inline, kernel
 from service_core.kernels.tensor import Grid, OutGrid, Question, Tensor, copy, facing, rows_of
 
 
@@ -62,17 +61,23 @@ def bound_pairwise(
         for mode in free[level:]:
             own = gains[start[mode] : start[mode + 1]]
             copy(ledger.gains[level - 1][start[mode] : start[mode + 1]], own)
-            for column in range(settled * tensor.block, (settled + 1) * tensor.block):
-                add_multiple(terms[tensor.components[mode, column]], index.columns[column][start[mode] :], own)
+            column = settled * tensor.block
+            component = tensor.components[mode, column]
+            add_products(index.columns[column:], start[mode], terms[component : component + tensor.block], own)
     for side in range(len(ledger.hopes)):
         sign, hopes = 1.0 - 2 * side, ledger.hopes[side]
         rest = sign * ledger.bases[level]
         for mode in free[level + 1 :]:
-            most = -math.inf
-            for at in range(start[mode], start[mode + 1]):
-                most = max(most, sign * gains[at] + hopes[at])
-            rest += most
+            rest += _most(sign, gains[start[mode] : start[mode + 1]], hopes[start[mode] :])
         own, own_hopes = gains[start[free[level]] :], hopes[start[free[level]] :]
         for row in range(bounds.size):
             bound = rest + sign * own[row] + own_hopes[row]
             bounds[row] = max(bounds[row], bound) if side else bound
+
+
+@inline
+def _most(sign: float, gains: np.ndarray, hopes: np.ndarray) -> float:
+    most = -math.inf
+    for row in range(gains.size):
+        most = max(most, sign * gains[row] + hopes[row])
+    return most

@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service_core.kernels.jit import F64, I32, Matrix
+from service_core.kernels.jit import F64, I32, Matrix, inline
 from service_core.kernels.tensor import Grid, Tensor, facing, rows_of
 
 MAX_PARTNER_PRODUCTS = 1 << 30
 """Two modes with more pairs than this, some seconds of work, have their partners bounded by norms."""
 
 TILE_VALUES = 1 << 20
+
+FLUSHED_SHARE = 1e-20
+"""`columns` has 0 for a value this far under its column's largest. Denormal products are slow, and the bounds'
+margin for rounding covers the difference."""
 
 
 class TupleIndex(NamedTuple):
@@ -47,12 +51,30 @@ def index_tuples(tensor: Tensor) -> TupleIndex:
         scaled = zip(vectors.T, index.scales[mode], strict=True)
         squares = sum((column.astype(np.float64) / (scale or 1.0)) ** 2 for column, scale in scaled)
         order = np.arange(len(vectors)) if tensor.block else np.argsort(-squares, kind="stable")
-        index.columns[:, own], index.rows[own], index.norms[own] = vectors[order].T, order, np.sqrt(squares)[order]
+        index.rows[own], index.norms[own] = order, np.sqrt(squares)[order]
+        for column, values in zip(index.columns, vectors.T, strict=True):
+            sizes = np.abs(values, dtype=np.float64)
+            column[own] = np.where(sizes < FLUSHED_SHARE * sizes.max(), 0, values)[order]
         _, firsts, groups = np.unique(vectors.view(f"V{4 * width}")[:, 0], return_index=True, return_inverse=True)
         index.twins[own] = firsts[groups]
         index.lows[mode, components], index.highs[mode, components] = vectors.min(axis=0), vectors.max(axis=0)
-        index.grains[mode] = min(map(grain_of, index.columns[:, own]))
+        index.grains[mode] = min(map(grain_of, vectors.T))
     return index
+
+
+@inline
+def add_products(columns: np.ndarray, first: int, factors: np.ndarray, sums: np.ndarray) -> None:
+    """Add to `sums` the dot products of some factors with the rows from place `first` on, four columns a pass."""
+    whole = factors.size // 4 * 4
+    for at in range(0, whole, 4):
+        a, b, c, d = factors[at], factors[at + 1], factors[at + 2], factors[at + 3]
+        w, x, y, z = columns[at][first:], columns[at + 1][first:], columns[at + 2][first:], columns[at + 3][first:]
+        for place in range(sums.size):
+            sums[place] += (a * w[place] + b * x[place]) + (c * y[place] + d * z[place])
+    for at in range(whole, factors.size):
+        a, w = factors[at], columns[at][first:]
+        for place in range(sums.size):
+            sums[place] += a * w[place]
 
 
 def peaks_of(index: TupleIndex, modes: np.ndarray) -> np.ndarray:

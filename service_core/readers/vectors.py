@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from service_core.readers.arrays.dense import as_float32
-from service_core.readers.arrays.formats import DENSE_FORMATS, SPARSE_FORMATS, choose_array, names_for
+from service_core.readers.arrays.formats import DENSE_FORMATS, SPARSE_FORMATS, choose_array, is_named_after, names_for
 from service_core.readers.files import InputFile
 from service_core.readers.id_lists import ids_from_array
 from service_core.readers.vector_table import read_vector_table
@@ -30,7 +30,7 @@ def read_vectors(file: InputFile, side: str, content: str = "vectors", shared: b
     array = choose_array(file, arrays, side, content)
     values = as_matrix(file, array[:, None] if content == "bias" and array.ndim == 1 else array)
     id_names = names_for(arrays, side, "ids") if len(arrays) > 1 else []
-    if len(id_names) != 1 or (shared and side not in id_names[0].lower()):
+    if len(id_names) != 1 or (shared and not is_named_after(id_names[0], side)):
         return Vectors(file, values)
     ids = ids_from_array(file, arrays[id_names[0]]())
     if len(ids) != len(values):

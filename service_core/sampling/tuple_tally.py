@@ -3,9 +3,10 @@
 import numpy as np
 
 from service_core.kernels.draws import substream
-from service_core.kernels.jit import F64, OutF64, OutI32, OutTable, entry
+from service_core.kernels.jit import F64, OutF64, OutI32, OutTable, entry, inline
+from service_core.kernels.simd import prefetch
 from service_core.kernels.tensor import Table, copy
-from service_core.sampling.tally import EMPTY, KEPT_KEYS, leaders
+from service_core.sampling.tally import EMPTY, KEPT_KEYS, LOOK_AHEAD, leaders
 
 
 class TupleTally:
@@ -44,9 +45,8 @@ class TupleTally:
 def _add(tuples: Table, votes: F64, size: int, slots: OutI32, held: OutTable, totals: OutF64) -> int:
     """Add by linear probing, and return the new number of tuples held. There must be room for them all."""
     for at in range(votes.size):
-        rows, slot = tuples[at], 0
-        for row in rows:
-            slot = substream(slot, row)
+        prefetch(slots, _hash(tuples[min(at + LOOK_AHEAD, votes.size - 1)]) & (slots.size - 1))
+        rows, slot = tuples[at], _hash(tuples[at])
         while True:
             slot = (slot + 1) & (slots.size - 1)
             if slots[slot] == EMPTY:
@@ -60,3 +60,11 @@ def _add(tuples: Table, votes: F64, size: int, slots: OutI32, held: OutTable, to
                 break
         totals[slots[slot]] += votes[at]
     return size
+
+
+@inline
+def _hash(rows: np.ndarray) -> int:
+    mixed = 0
+    for row in rows:
+        mixed = substream(mixed, row)
+    return mixed

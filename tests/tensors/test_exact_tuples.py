@@ -69,6 +69,14 @@ def test_a_vector_stands_for_an_id_and_pages_and_floors_cut_the_same_list(pairwi
     assert ask(data, min_score=1e9).results == []
 
 
+def test_scores_closer_than_float32_can_tell_are_ranked_rightly():
+    for seed in range(20):
+        data = tensor_data(seed, [3, 5, 200], 9)
+        steps = np.random.default_rng(seed).integers(-1, 2, (200, 9), np.int32)
+        data.modes["m2"] = (data.modes["m2"][0].view(np.int32) + steps).view(np.float32)
+        check_against_enumeration(data, "signed", {"m0": "0"}, 3, "largest")
+
+
 def masses_of_ties():
     rng, names = np.random.default_rng(0), [f"m{mode}" for mode in range(8)]
     distinct = {name: rng.standard_normal((500, 7), np.float32) for name in names}

@@ -33,9 +33,13 @@ def names_for(arrays: Arrays, side: str, content: str) -> list[str]:
     """Return the names that could be a side's (item, user or mode) content (vectors, ids or bias)."""
     other_side = "user" if side == "item" else "item"
     fitting = [name for name in arrays if _content(name) == content and other_side not in name.lower()]
-    whole_word = [name for name in fitting if side in re.split(r"[_.]", name.lower())]
+    whole_word = [name for name in fitting if is_named_after(name, side)]
     named = [name for name in fitting if side in name.lower()]
     return (named if side in ("item", "user") else whole_word) or named or fitting
+
+
+def is_named_after(name: str, side: str) -> bool:
+    return re.search(rf"(^|[_.]){re.escape(side)}s?($|[_.])", name.lower()) is not None
 
 
 def choose_array(file: InputFile, arrays: Arrays, side: str, content: str) -> np.ndarray:

@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from service_core.models.data import TensorData
+from service_core.readers.arrays.formats import DENSE_FORMATS, choose_array
 from service_core.readers.files import open_file
 from service_core.readers.id_lists import name_rows
 from service_core.readers.sources import TensorSource, mode_role
-from service_core.readers.vectors import Vectors, read_vectors
+from service_core.readers.vector_table import read_vector_table
+from service_core.readers.vectors import Vectors, as_matrix, read_vectors
 from service_core.readers.workspace import Workspace
 
 
@@ -42,7 +44,13 @@ def _read_mode(source: TensorSource, workspace: Workspace, name: str) -> Vectors
 
 
 def _read_weights(workspace: Workspace, path: Path, rank: int) -> np.ndarray:
-    file, values, _ = read_vectors(open_file(workspace, "weights", path), "weights", "bias")
+    file = open_file(workspace, "weights", path)
+    if file.format in DENSE_FORMATS:
+        values = as_matrix(
+            file, np.atleast_2d(choose_array(file, DENSE_FORMATS[file.format](file), "weights", "vectors"))
+        )
+    else:
+        values, _ = read_vector_table(file, "component", single_value=True)
     if values.shape not in ((rank, 1), (1, rank)):
         rows, columns = values.shape
         raise file.error(f"{rows:,} x {columns:,} weights, but the rank is {rank:,}. Give one for each component.")
