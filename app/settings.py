@@ -70,7 +70,8 @@ class Settings(BaseSettings):
         if url is None:
             return None
         match = re.fullmatch(
-            r"postgres(?:ql)?(?:\+psycopg)?(://[^@/]+@[^@/]*/[^/?@]+(?:\?.*)?)", url.get_secret_value()
+            r"postgres(?:ql)?(?:\+psycopg)?(://[^@/]+@(?:\[[^]]+]|[^@/:]*)(?::\d{1,5})?/[^/?@]+(?:\?.*)?)",
+            url.get_secret_value(),
         )
         if not match:
             raise ValueError("use postgresql://USER:PASSWORD@HOST:PORT/DATABASE, with any @ or / in them escaped")

@@ -15,7 +15,7 @@ from service_core.store import Store
 from tests.jobs.client import ended, midway, show, submit, worker_of
 from tests.server import Server, serving
 
-PEER_USERS = 8192
+PEER_USERS = 4096
 """implicit's time per user does not depend on how many follow, so it gets this many and its time is scaled."""
 
 ROUNDS, REQUESTS = 3, 2000
@@ -44,8 +44,7 @@ def recommend_all(server: Server, factors: datasets.Factors) -> None:
         "ours": lambda: run(server, "music", "recommend_all"),
         "theirs": lambda: model.recommend(some, None, filter_already_liked_items=False),
     }
-    with threadpool_limits(1):
-        ours, theirs = (timed.seconds for timed in race(runners, ROUNDS).values())
+    ours, theirs = (timed.seconds for timed in race(runners, ROUNDS).values())
     theirs *= len(factors.users) / PEER_USERS
     work = "`recommend_all` of spark-als-music, one thread"
     print(f"| {work} | {duration(ours)} | implicit: {duration(theirs)} | {theirs / ours:.1f}x |")
@@ -82,7 +81,7 @@ def main() -> None:
     if root is None:
         raise SystemExit("TOPDOT_DATASETS is not set, and this benchmark needs the public data sets.")
     factors = datasets.factors(root, "spark-als-music")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         Store(Path(folder)).publish("music", FactorsData(factors.items, factors.users))
         Store(Path(folder)).publish("web", GraphData(datasets.graph(root, "cnr-2000")[1]))
         with serving(folder, worker=True, env={"TOPDOT_JOB_THREADS": "1"}) as server:

@@ -18,15 +18,14 @@ def administer(statement):
 
 @contextmanager
 def new_database():
-    """Yield the URL of an empty database."""
+    """Yield the URL of a database that is yet to be created."""
     if not SERVER:
         pytest.skip("TOPDOT_TEST_DATABASE_URL is not set; docs/jobs.md says how to test on PostgreSQL")
     name = f"test_{uuid.uuid4().hex}"
-    administer(f"CREATE DATABASE {name}")
     try:
         yield make_url(SERVER).set(database=name).render_as_string(hide_password=False)
     finally:
-        administer(f"DROP DATABASE {name} WITH (FORCE)")
+        administer(f"DROP DATABASE IF EXISTS {name} WITH (FORCE)")
 
 
 @contextmanager

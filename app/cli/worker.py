@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from app.cli.common import DataDir, err, one_clear_message
+from app.logs import json_logs
 from app.settings import DEFAULT_DATA_DIR, load_settings
 
 
@@ -34,4 +35,5 @@ def worker(
         signal.signal(number, stop)
     if attached:
         threading.Thread(target=stop_with_parent, daemon=True).start()
-    running.run(lambda: None if attached else err.print(f"{running.name} is taking jobs."))
+    with json_logs():
+        running.run(lambda: None if attached else err.print(f"{running.name} is taking jobs."))

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from dbos import DBOS, WorkflowStatus
 from dbos import error as dbos_error
 
+from app.jobs.dbos_log import adopt_dbos_log
 from app.jobs.errors import JobsUnavailableError
 from app.jobs.folder import FORMAT, check_format
 from app.settings import Settings
@@ -32,6 +33,7 @@ def database_url(settings: Settings) -> str:
 
 def connect(settings: Settings) -> sa.Engine:
     """Return an engine for a database that has its tables. Its calls fail soon when the database is down."""
+    adopt_dbos_log()
     url = sa.make_url(database_url(settings))
     options: dict[str, Any] = {"timeout": WAIT_SECONDS, "isolation_level": "IMMEDIATE"}
     if settings.database_url:
@@ -42,8 +44,11 @@ def connect(settings: Settings) -> sa.Engine:
         if not settings.database_url:
             (settings.data_dir / "jobs").mkdir(parents=True, exist_ok=True)
             sa.event.listen(engine, "connect", lambda connection, _: connection.execute("PRAGMA foreign_keys = ON"))
-        engine.connect().close()
-        logging.getLogger("dbos").setLevel(logging.WARNING)
+        try:
+            engine.connect().close()  # DBOS would take longer to give up.
+        except sa.exc.OperationalError as error:
+            if "does not exist" not in str(error.orig):  # It creates a missing database.
+                raise
         DBOS.migrate(database_url(settings))
     return engine
 

@@ -20,7 +20,10 @@ from service_core.models.methods import Method, method_of
 from service_core.models.pair_search import PairSearch
 
 ROWS_PER_SHARD, MOST_SHARDS = 2048, 256
-"""Every shard sorts all rows again, and every wave rewrites the best pairs, so more shards would cost time."""
+"""Every shard sorts all rows again, so more shards would cost time."""
+
+REWRITTEN_PAIRS, SHARDS_AT_ANY_K = 1 << 25, 16
+"""Every wave rewrites the k best pairs, so a large k gets fewer shards."""
 
 
 class Checkpoint(NamedTuple):
@@ -41,7 +44,8 @@ class TopPairs(Work):
     def plan(self) -> int:
         search = self.search
         if self.query.method == "exact":
-            return min(MOST_SHARDS, math.ceil(search.left.size / ROWS_PER_SHARD))
+            affordable = max(SHARDS_AT_ANY_K, REWRITTEN_PAIRS // (self.query.offset + self.query.k))
+            return min(MOST_SHARDS, affordable, math.ceil(search.left.size / ROWS_PER_SHARD))
         trial = Method(self.query.method, self.query.samples or 1, 1, deadline=Deadline.after(0))  # Does it apply?
         search.find(1, search.goal, trial)
         return 1  # A sampler's votes depend on all the draws before them.

@@ -32,6 +32,7 @@ class Worker:
             self.name, self._seat = take_seat(settings.data_dir)
         self._running: list[JobFolder] = []
         self._stalled = False
+        self._unrecorded: dict[str, dict[str, Any]] = {}
 
     def run(self, ready: Callable[[], None]) -> None:
         """Work for as long as the process lives. Call `ready` once jobs are being taken."""
@@ -69,7 +70,11 @@ class Worker:
 
         @DBOS.step(name="advance")
         def step(name: str, done: int) -> dict[str, Any]:
-            return advance(JobFolder.named(settings.data_dir, name), done, settings)
+            # A failure removes the job's files. If a full disk keeps it from being recorded, only we know its cause.
+            state = self._unrecorded.get(name) or advance(JobFolder.named(settings.data_dir, name), done, settings)
+            if state.get("outcome", {}).get("error_code") == "storage_error":
+                self._unrecorded[name] = state
+            return state
 
         @DBOS.workflow(name=database.WORKFLOW, max_recovery_attempts=None)
         def job(ticket: dict[str, Any]) -> dict[str, Any]:
@@ -80,6 +85,7 @@ class Worker:
                     state = step(ticket["folder"], state["done"])
             finally:
                 self._running.remove(folder)
+            self._unrecorded.pop(ticket["folder"], None)
             folder.release()
             return state["outcome"]
 

@@ -19,7 +19,16 @@ from service_core.kernels.goal import COSINE, DOT, EUCLIDEAN, SLACK, Goal, merit
 from service_core.kernels.jit import F32, F64, I32, I64, NO_I32, U32, OutF32, OutF64, OutI64, OutU32, entry, i64
 from service_core.kernels.simd import LANES
 from service_core.kernels.sparse import NO_LISTS, Lists, span
-from service_core.kernels.topk import Best, clear, finish, new_best, offer, pair_key, would_enter
+from service_core.kernels.topk import (
+    Best,
+    clear,
+    finish,
+    finish_unless_cancelled,
+    new_best,
+    offer,
+    pair_key,
+    would_enter,
+)
 
 PIECES_PER_THREAD = 16
 
@@ -291,4 +300,4 @@ def _pairs(
         )
         cost = scan(index, right, goal, query, masks, moment, scratch, best)
         scored, bound = scored + cost.scored, max(bound, cost.bound)
-    return finish(best), scored, bound
+    return finish_unless_cancelled(best, moment), scored, bound

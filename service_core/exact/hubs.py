@@ -17,7 +17,7 @@ from service_core.kernels.goal import Goal
 from service_core.kernels.jit import F64, I64, OutI64, entry, inline, u64
 from service_core.kernels.simd import bit_length, lowest_bit, prefetch
 from service_core.kernels.sparse import Lists, Sparse, length, listed
-from service_core.kernels.topk import Best, clear, finish, new_best, offer, pair_key, would_enter
+from service_core.kernels.topk import Best, clear, finish_unless_cancelled, new_best, offer, pair_key, would_enter
 
 MOST_HUBS = 16 * BITS
 """The work grows with the square of the number of hubs; past this, inverted lists are faster."""
@@ -64,7 +64,11 @@ def _search(
         while rank < hubs.order.size and length(rows, hubs.order[rank]) >= best.merits[0]:
             row = hubs.order[rank]
             if rank > 1 and rank % 16 == 2 and passed(moment):
-                return finish(best), scored, float(length(rows, hubs.order[min(rank, first + BITS)]))
+                return (
+                    finish_unless_cancelled(best, moment),
+                    scored,
+                    float(length(rows, hubs.order[min(rank, first + BITS)])),
+                )
             scored += _offer(hubs, row, first, planes, _count(rows, row, panel, planes), best)
             if rank < first + BITS:
                 word, bit = (rank - first) // 64, 1 << (rank - first) % 64
@@ -78,7 +82,7 @@ def _search(
         for row in hubs.order[first : first + BITS]:
             for at in range(u64(rows.start[row]), u64(rows.start[row + 1])):
                 bitsets.store(panel, rows.indices[at], bitsets.empty())
-    return finish(best), scored, -math.inf
+    return finish_unless_cancelled(best, moment), scored, -math.inf
 
 
 @inline

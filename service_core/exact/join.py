@@ -17,7 +17,7 @@ from service_core.kernels.found import Found, outcome
 from service_core.kernels.goal import DOT, SLACK, Goal, merit_of
 from service_core.kernels.jit import F64, I64, NO_F64, OutF32, OutF64, OutI32, OutU8, entry, inline, kernel, u32, u64
 from service_core.kernels.sparse import NO_LISTS, Lists, Sparse, listed, score_keys, value_at
-from service_core.kernels.topk import Best, clear, finish, new_best, offer, pair_key, would_enter
+from service_core.kernels.topk import Best, clear, finish_unless_cancelled, new_best, offer, pair_key, would_enter
 
 WIPE_RATIO = 16
 """Zeroing this many counters in a row costs as much as going back to one."""
@@ -115,11 +115,11 @@ def _join(
         bound = max(left_bound, right_bound)
         # A bound of 0 is an empty row, which shares no column.
         if bound == 0 or bound < best.merits[0]:
-            return finish(best), scored, -math.inf, -math.inf
+            return finish_unless_cancelled(best, moment), scored, -math.inf, -math.inf
         if lefts + rights == task.stop:
-            return finish(best), scored, -math.inf, bound
+            return finish_unless_cancelled(best, moment), scored, -math.inf, bound
         if lefts + rights and passed(moment):
-            return finish(best), scored, bound, bound
+            return finish_unless_cancelled(best, moment), scored, bound, bound
         if left_bound >= right_bound:
             earlier = lefts if task.within else rights
             scored += _visit(task, left, lefts, right, earlier, False, totals, best)

@@ -45,7 +45,16 @@ from service_core.kernels.sparse import (
     span,
     value_at,
 )
-from service_core.kernels.topk import Best, clear, finish, new_best, offer, pair_key, would_enter
+from service_core.kernels.topk import (
+    Best,
+    clear,
+    finish,
+    finish_unless_cancelled,
+    new_best,
+    offer,
+    pair_key,
+    would_enter,
+)
 
 LENGTH_CLASSES = 33
 """Lists are classed by the bit length of their size, which picks out the long ones without a sort."""
@@ -179,10 +188,10 @@ def _pairs(
         if not would_enter(best, perfect, pair_key(row, 0, False)):
             break
         if row and passed(moment):
-            return finish(best), scored, perfect
+            return finish_unless_cancelled(best, moment), scored, perfect
         wanted = _Wanted(row, row + 1 if within else 0, -1, excluded.indices[span(excluded, row)], allowed)
         scored += _search(goal, left, right, weights, wanted, totals, best)
-    return finish(best), scored, -math.inf
+    return finish_unless_cancelled(best, moment), scored, -math.inf
 
 
 @inline

@@ -66,15 +66,32 @@ def replace_worst(best: Best, merit: float, key: int) -> None:
 @inline
 def finish(best: Best) -> int:
     """Sort the heap best first, and return how many places are taken."""
-    merits, keys = best
-    taken = keys.size
-    for last in range(keys.size - 1, -1, -1):
-        merit, key = merits[last], keys[last]
-        merits[last], keys[last] = merits[0], keys[0]
-        taken -= keys[last] == VACANT
-        if last:
-            _sink(merits, keys, last, merit, key)
+    taken = 0
+    for last in range(best.keys.size - 1, -1, -1):
+        taken += _retire(best, last)
     return taken
+
+
+@inline
+def finish_unless_cancelled(best: Best, moment: np.ndarray) -> int:
+    """Do as `finish`, but leave no results once a deadline is cancelled: sorting millions takes seconds."""
+    taken = 0
+    for last in range(best.keys.size - 1, -1, -1):
+        if moment[0] == 0:
+            return 0
+        taken += _retire(best, last)
+    return taken
+
+
+@inline
+def _retire(best: Best, last: int) -> bool:
+    """Move the worst entry of the heap to its last place, and tell whether that entry is a result."""
+    merits, keys = best
+    merit, key = merits[last], keys[last]
+    merits[last], keys[last] = merits[0], keys[0]
+    if last:
+        _sink(merits, keys, last, merit, key)
+    return keys[last] != VACANT
 
 
 @kernel

@@ -6,6 +6,8 @@ from contextlib import ExitStack, nullcontext
 
 import pytest
 
+from app.settings import load_settings
+from service_core.errors import InvalidInputError
 from tests.jobs.client import download, ended, folder_of, is_alive, midway, post, rows, show, submit, until, worker_of
 from tests.jobs.models import ENDLESS, SLOW
 from tests.postgres import new_database, outage
@@ -66,6 +68,16 @@ def test_without_its_database_the_service_still_answers_queries(stocked):
                 assert problem(response, 503)["code"] == "jobs_unavailable"
                 assert "hunter2" not in response.text + server.log.read_text()
             assert server.ask("graph/links", node="0")["results"]
+
+
+@pytest.mark.parametrize(
+    "url", ["mysql://me:hunter2@db/x", "postgresql://me:hunter2@db:port/x", "postgres://me:a@hunter2@db/x"]
+)
+def test_a_bad_database_url_is_refused_without_being_repeated(monkeypatch, url):
+    monkeypatch.setenv("TOPDOT_DATABASE_URL", url)
+    with pytest.raises(InvalidInputError, match="TOPDOT_DATABASE_URL: use postgresql://") as refusal:
+        load_settings()
+    assert "hunter2" not in str(refusal.value)
 
 
 def test_a_failed_write_fails_one_job_with_its_cause(service):

@@ -70,7 +70,10 @@ def test_one_key_makes_one_job(service):
     assert len(rows(service, post(service, "graph", "pairs", key="night'; --", k=5).json()["id"])) == 5
 
 
-@pytest.mark.parametrize(("kind", "body"), [("pairs", models.ENDLESS), ("similar_all", {"of": "user", "k": 100})])
+@pytest.mark.parametrize(
+    ("kind", "body"),
+    [("pairs", models.ENDLESS), ("pairs", {"k": 10**7, "metric": "cosine"}), ("similar_all", {"of": "user", "k": 100})],
+)
 def test_cancel_stops_the_work_within_two_seconds(service, kind, body):
     job, worker = submit(service, "slow", kind, **body), worker_of(service)
     until(service, job, lambda view: view["state"] == "running")
