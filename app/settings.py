@@ -70,7 +70,7 @@ class Settings(BaseSettings):
         if url is None:
             return None
         match = re.fullmatch(
-            r"postgres(?:ql)?(?:\+psycopg)?(://[^@/]+@(?:\[[^]]+]|[^@/:]*)(?::\d{1,5})?/[^/?@]+(?:\?.*)?)",
+            r"postgres(?:ql)?(?:\+psycopg)?(://(?:[^@/]+@)?(?:\[[^]]+]|[^@/:]*)(?::\d{1,5})?/[^/?@]+(?:\?.*)?)",
             url.get_secret_value(),
         )
         if not match:
