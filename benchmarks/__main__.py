@@ -18,19 +18,20 @@ SUITES = {
     "node": "graphs.one_node",
     "sampler": "graphs.sampler",
 }
+SLOWER = {"approximate": "approximate.one_query", "http": "serving.recommend", "tuples": "tuples.tuples"}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(known := SUITES | SLOWER))
     names = parser.parse_args().suites or list(SUITES)
-    if unknown := set(names) - set(SUITES):
-        parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
+    if unknown := set(names) - set(known):
+        parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(known)}")
     if datasets.folder() is None:
         print("TOPDOT_DATASETS is not set, so the public data sets are skipped.\n")
     suites = [
         getattr(import_module(f"benchmarks.{module}"), name)
-        for module, name in (SUITES[each].split(".") for each in names)
+        for module, name in (known[each].split(".") for each in names)
     ]
     load_all()
     print(HEADER, flush=True)

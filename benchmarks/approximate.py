@@ -12,10 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import datasets
 from benchmarks.timing import Row, Truth, each, race
-from benchmarks.vectors import QUERIES, chosen
+from benchmarks.vectors import chosen
 from service_core import VectorIndex
 
-RECALL = 0.95
+QUERIES, RECALL = 500, 0.95
 EFFORTS = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512]
 
 Search = Callable[[np.ndarray], np.ndarray]

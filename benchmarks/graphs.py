@@ -70,7 +70,7 @@ def one_node() -> Iterator[Row]:
 
 
 def _node_row(name: str, adjacency: csr_array) -> Row:
-    model, matrix, nodes = (build_model(GraphData(adjacency)), csr_matrix(adjacency), chosen(adjacency.shape[0]))
+    model, matrix, nodes = (build_model(GraphData(adjacency)), csr_matrix(adjacency), chosen(adjacency.shape[0], 500))
 
     def by_scipy(node: int) -> np.ndarray:
         row = matrix[node]

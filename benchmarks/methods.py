@@ -68,7 +68,7 @@ def summary(points: list[dict]) -> str:
 
 def dwedge() -> Iterator[Row]:
     for name, (users, items, _) in datasets.factor_sets("ALS"):
-        index, queries = VectorIndex(items), users[chosen(len(users))]
+        index, queries = VectorIndex(items), users[chosen(len(users), 300)]
         runners = {
             "dwedge": each(
                 lambda query, index=index: index.search(query, method="dwedge", samples=len(index), budget=200).rows,

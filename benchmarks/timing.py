@@ -50,6 +50,11 @@ def race(runners: dict[str, Callable[[], Any]], repeats: int = REPEATS, per: int
     return {name: Timed(statistics.median(times[name]) / per, results[name]) for name in runners}
 
 
+def per_result(timed: dict[str, Timed]) -> dict[str, Timed]:
+    """Divide each contestant's time by the number of its answers."""
+    return {name: each._replace(seconds=each.seconds / len(each.result)) for name, each in timed.items()}
+
+
 def fastest(timed: dict[str, Timed]) -> tuple[str, Timed]:
     return min(timed.items(), key=lambda entry: entry[1].seconds)
 

@@ -10,13 +10,14 @@ from scipy.sparse import csr_array
 
 from benchmarks import datasets
 from benchmarks.baselines import blocked_blas
-from benchmarks.timing import Row, Truth, each, fastest, pair_recall, race
+from benchmarks.timing import Row, Truth, each, fastest, pair_recall, per_result, race
 from service_core import VectorIndex, top_pairs
 from service_core.models.data import AttributeData, FactorsData
 from service_core.models.kinds import build_model
 from service_core.models.queries import PairsQuery, RecommendQuery
 
-QUERIES = 300
+QUERIES, MANY_QUERIES = 150, 3000
+"""A flat scan costs the same for any query, so it gets fewer. Recall is checked on those."""
 
 
 def chosen(count: int, size: int = QUERIES) -> np.ndarray:
@@ -48,39 +49,35 @@ def with_blas_from(threshold: int, run: Callable[[], Any]) -> Callable[[], Any]:
     return contestant
 
 
-def one_query_row(name: str, factors: datasets.Factors, k: int, cosine: bool, count: int = QUERIES) -> Row:
+def one_query_row(name: str, factors: datasets.Factors, k: int, cosine: bool, count: int = MANY_QUERIES) -> Row:
     users, items, _ = factors
     searched = items / np.maximum(np.linalg.norm(items, axis=1, keepdims=True), 1e-30) if cosine else items
     source = searched if cosine else users
     usable = np.flatnonzero(source.any(axis=1))
     rows = usable[chosen(len(usable), count)]
-    ours, flat, model = (
-        VectorIndex(items, "cosine" if cosine else "dot"),
-        flat_index(searched),
-        implicit_model(users, items),
-    )
+    few = rows[:QUERIES]
+    ours = VectorIndex(items, "cosine" if cosine else "dot")
+    flat, model = flat_index(searched), implicit_model(users, items)
 
     def by_implicit(row: int) -> np.ndarray:
         if cosine:
             return model.similar_items(row, N=k)[0]
         return model.recommend(row, None, N=k, filter_already_liked_items=False)[0]
 
-    timed = race(
-        {
-            "topdot": each(lambda query: ours.search(query, k).rows, source[rows]),
-            "Faiss flat": each(lambda query: flat.search(query, k)[1][0], source[rows, None]),
-            "implicit": each(by_implicit, rows.tolist()),
-        },
-        per=count,
-    )
-    truth, mine = Truth(source[rows].astype(float) @ searched.T, k), timed.pop("topdot")
+    runners = {
+        "topdot": each(lambda query: ours.search(query, k).rows, source[rows]),
+        "Faiss flat": each(lambda query: flat.search(query, k)[1][0], source[few, None]),
+        "implicit": each(by_implicit, few.tolist()),
+    }
+    timed = per_result(race(runners))
+    truth, mine = Truth(source[few].astype(float) @ searched.T, k), timed.pop("topdot")
     peer, theirs = fastest(timed)
     work = f"One query, {'cosine, ' * cosine}top {k}"
     return Row(work, name, mine.seconds, truth.recall(mine.result), peer, theirs.seconds, truth.recall(theirs.result))
 
 
 def one_query() -> Iterator[Row]:
-    yield one_query_row("Gaussian", datasets.gaussian(), 10, False)
+    yield one_query_row("Gaussian", datasets.gaussian(), 10, False, 1000)
     for k, cosine in ((10, False), (100, False), (10, True)):
         for name, factors in datasets.factor_sets():
             yield one_query_row(name, factors, k, cosine)
@@ -97,7 +94,8 @@ def _filter_rows(name: str, factors: datasets.Factors) -> Iterator[Row]:
     ranks = np.random.default_rng(0).random(len(items))
     attributes = {"rank": AttributeData("number", np.arange(len(items)), ranks)}
     model = build_model(FactorsData(items, users, seen=csr_array(seen), attributes=attributes))
-    flat, rows = flat_index(items), chosen(len(users))
+    flat, rows = flat_index(items), chosen(len(users), MANY_QUERIES)
+    many, rows = rows, rows[:QUERIES]
     scores = users[rows].astype(float) @ items.T
     for share in (None, 0.5, 0.05, 0.001):
         allowed = seen[rows].toarray() == 0 if share is None else np.tile(ranks <= share, (len(rows), 1))
@@ -106,15 +104,14 @@ def _filter_rows(name: str, factors: datasets.Factors) -> Iterator[Row]:
         selectors = [faiss.SearchParameters(sel=faiss.IDSelectorBitmap(bitmap)) for bitmap in bitmaps]
         timed = race(
             {
-                "topdot": each(model.recommend, [RecommendQuery(user=str(row), **fields) for row in rows]),
+                "topdot": each(model.recommend, [RecommendQuery(user=str(row), **fields) for row in many]),
                 "faiss": each(
                     lambda asked: flat.search(asked[0], 10, params=asked[1])[1][0],
                     zip(users[rows, None], selectors, strict=True),
                 ),
             },
-            per=len(rows),
         )
-        truth, (mine, theirs) = Truth(np.where(allowed, scores, -np.inf), 10), timed.values()
+        truth, (mine, theirs) = Truth(np.where(allowed, scores, -np.inf), 10), per_result(timed).values()
         recall = truth.recall([[int(hit["id"]) for hit in answer.results] for answer in mine.result])
         work = "One query, seen lists" if share is None else f"One query, `where` passes {share:.1%}"
         yield Row(work, name, mine.seconds, recall, "Faiss flat, bitmap", theirs.seconds, truth.recall(theirs.result))
@@ -139,7 +136,7 @@ def _batch_rows(name: str, factors: datasets.Factors) -> Iterator[Row]:
         },
         repeats=3,
     )
-    timed = {name: each._replace(seconds=each.seconds / len(each.result)) for name, each in timed.items()}
+    timed = per_result(timed)
     truth, one, two = Truth(users[:QUERIES].astype(float) @ items.T, 10), timed.pop("one"), timed.pop("two")
     peer, theirs = fastest(timed)
     recall = truth.recall(one.result)

@@ -225,6 +225,19 @@ def _plan_skips(left: Sparse, row: int, columns: Lists, allowance: float, totals
 
 
 @inline
+def _next_hopeful(row: int, at: int, touched: int, totals: _Totals, best: Best) -> int:
+    """Clear the touched rows from `at` on whose sums cannot enter `best`, and return where the next that can is."""
+    threshold, last = best.merits[0], best.keys[0] - pair_key(row, 0, False)
+    while at < touched:
+        other = u32(totals.touched[u64(at)])
+        if (totals.sums[other] > threshold) | ((totals.sums[other] == threshold) & (other < last)):
+            break
+        totals.sums[other] = 0.0
+        at += 1
+    return at
+
+
+@inline
 def _merit_bound(goal: Goal, dot: float, skipped: float, square: float, other_square: float) -> float:
     """Return the most merit that a pair can have, given its dot product over the columns not skipped."""
     if goal.metric == JACCARD:
@@ -245,7 +258,7 @@ def _search(
     entries = range(left.rows.start[row], left.rows.start[row + 1])
 
     boundary, spare = _plan_skips(left, row, columns, _allowance(goal.metric, square, best.merits[0]), totals)
-    touched, skipped = 0, 0.0
+    touched, skipped, binary = 0, 0.0, not (left.rows.values.size or columns.values.size)
     for at in entries:
         column, value = left.rows.indices[u64(at)], value_at(left.rows, at)
         first, stop = columns.start[u32(column)], columns.start[u32(column + 1)]
@@ -257,6 +270,13 @@ def _search(
         if wanted.first:
             first = first_from(columns.indices, first, stop, wanted.first)
         factor = weights[column] if weights.size else value
+        if binary:  # Every product is positive, so a sum of 0 tells that a row is new.
+            for place in range(u64(first), u64(stop if factor else first)):
+                other = u32(columns.indices[place])
+                totals.touched[u64(touched)] = other
+                touched += totals.sums[other] == 0
+                totals.sums[other] += factor
+            continue
         for place in range(u64(first), u64(stop)):
             other = u32(columns.indices[place])
             totals.sums[other] += factor * columns.values[place] if columns.values.size else factor
@@ -265,9 +285,14 @@ def _search(
             totals.marks[other] = 1
 
     partial = skipped > 0 or goal.metric == EUCLIDEAN
-    for at in range(touched):
-        other = u32(totals.touched[at])
-        dot = totals.sums[other]
+    plain = binary and goal.metric == DOT
+    at = 0
+    while True:
+        at = _next_hopeful(row, at, touched, totals, best) if plain else at
+        if at == touched:
+            break
+        other = u32(totals.touched[u64(at)])
+        dot, at = totals.sums[other], at + 1
         totals.sums[other], totals.marks[other] = 0.0, 0
         if partial:
             merit = _merit_bound(goal, dot, skipped, square, right.squares[other])
