@@ -45,7 +45,7 @@ def with_enough_samples(
     found = run(fewest)
     wanted = needed(found)
     samples = min(most, wanted or most)
-    if samples > fewest and not deadline.passed():
+    if samples > fewest and found.stats["W"] > 0 and not deadline.passed():
         found = max(found, run(samples), key=lambda each: each.stats["samples"])
         wanted = min(filter(None, (wanted, needed(found))), default=None)
     met = proven and wanted is not None and found.stats["samples"] >= wanted
