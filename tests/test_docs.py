@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+from itertools import pairwise
 
 import pytest
 
@@ -22,7 +23,7 @@ def requests(page):
     found = [*blocks(page), ("", "")]
     return [
         (script, answer if after == "json" else None)
-        for (language, script), (after, answer) in zip(found, found[1:], strict=False)
+        for (language, script), (after, answer) in pairwise(found)
         if language == "sh" and re.search(r"^(\w+=\$\()?curl .*:8000", script, re.MULTILINE)
     ]
 

@@ -15,7 +15,7 @@ from service_core.kernels.clock import Deadline, passed
 from service_core.kernels.found import Found, outcome
 from service_core.kernels.goal import Goal
 from service_core.kernels.jit import F64, I64, OutI64, entry, inline, u64
-from service_core.kernels.simd import bit_length, lowest_bit, prefetch
+from service_core.kernels.simd import lowest_bit, prefetch
 from service_core.kernels.sparse import Lists, Sparse, length, listed
 from service_core.kernels.topk import Best, clear, finish_unless_cancelled, new_best, offer, pair_key, would_enter
 
@@ -69,7 +69,9 @@ def _search(
                     scored,
                     float(length(rows, hubs.order[min(rank, first + BITS)])),
                 )
-            scored += _offer(hubs, row, first, planes, _count(rows, row, panel, planes), best)
+            depth = _count(rows, row, panel, planes, np.ceil(best.merits[0]))
+            if depth:
+                scored += _offer(hubs, row, first, planes, depth, best)
             if rank < first + BITS:
                 word, bit = (rank - first) // 64, 1 << (rank - first) % 64
                 for at in range(u64(rows.start[row]), u64(rows.start[row + 1])):
@@ -86,14 +88,15 @@ def _search(
 
 
 @inline
-def _count(rows: Lists, row: int, panel: np.ndarray, planes: np.ndarray) -> int:
-    """Write bit p of each panel row's count into plane p, and return the number of planes."""
+def _count(rows: Lists, row: int, panel: np.ndarray, planes: np.ndarray, needed: float) -> int:
+    """Write bit p of each panel row's count into plane p. Return how many planes, or 0 if none reaches `needed`."""
     first, stop, columns = rows.start[row], rows.start[row + 1], rows.indices
-    depth = max(3, bit_length(stop - first))
+    depth = 3
     ones = twos = fours = nothing = bitsets.empty()
-    for plane in range(3, depth):
-        bitsets.store(planes, plane, nothing)
     for at in range(first, stop, 8):
+        # Every count is below 2^depth, and each remaining column adds at most 1.
+        if (1 << depth) + stop - at <= needed:
+            return 0
         for coming in range(at + LOOK_AHEAD, min(at + LOOK_AHEAD + 8, stop)):
             prefetch(panel, columns[u64(coming)] * WORDS)
         # The carry-save tree of Harley and Seal: only one carry in eight leaves the registers.
@@ -107,10 +110,13 @@ def _count(rows: Lists, row: int, panel: np.ndarray, planes: np.ndarray) -> int:
         for plane in range(3, depth):
             total, carry = bitsets.add(bitsets.load(planes, plane), carry, nothing)
             bitsets.store(planes, plane, total)
+        if bitsets.has_any(carry):
+            bitsets.store(planes, depth, carry)
+            depth += 1
     bitsets.store(planes, 0, ones)
     bitsets.store(planes, 1, twos)
     bitsets.store(planes, 2, fours)
-    return depth
+    return depth if 1 << depth > needed else 0
 
 
 @inline

@@ -62,3 +62,12 @@ def add(_context: Any, one: Any, two: Any, three: Any) -> Any:
         return builder.insert_value(builder.insert_value(both, low, 0), high, 1)
 
     return emitter(types.UniTuple(bitset, 2), (bitset,) * 3, emit)
+
+
+@intrinsic
+def has_any(_context: Any, bits: Any) -> Any:
+    def emit(builder: Any, bits: Any) -> Any:
+        whole = builder.bitcast(bits, ir.IntType(BITS))
+        return builder.icmp_unsigned("!=", whole, whole.type(0))
+
+    return emitter(types.boolean, (bitset,), emit)

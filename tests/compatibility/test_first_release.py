@@ -1,0 +1,81 @@
+"""What the first release stored, and the API that it described, still work.
+
+format-1.tar.xz is a data folder that it wrote from synthetic data: a snapshot of each kind, one finished job and
+one still queued. Its answers.json has what that release answered.
+"""
+
+import json
+import lzma
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from tests.server import eventually, serving
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first-release")
+    with tarfile.open(HERE / "format-1.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    with serving(folder, worker=True) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def recorded(server):
+    return json.loads((server.data_dir / "answers.json").read_text())
+
+
+def alike(old):
+    """Return a pattern for an old answer in which only the rounding of numbers may differ."""
+    if isinstance(old, dict):
+        return {key: alike(value) for key, value in old.items()}
+    return [*map(alike, old)] if isinstance(old, list) else pytest.approx(old) if isinstance(old, float) else old
+
+
+def test_its_snapshots_give_the_same_answers(server, recorded):
+    listed = server.http.get("/v1/models").json()
+    assert {model["kind"] for model in listed["models"]} == {"factors", "sparse", "graph", "tensor"}
+    for path, body, results in recorded["queries"]:
+        assert server.ask(path, **body)["results"] == alike(results), (path, body)
+
+
+def test_its_finished_job_downloads_and_its_queued_job_runs(server, recorded):
+    assert len(recorded["jobs"]) == 2
+    for job, rows in recorded["jobs"].items():
+        eventually(lambda job=job: server.http.get(f"/v1/jobs/{job}").json()["state"] == "succeeded", 60)
+        assert [*map(json.loads, server.http.get(f"/v1/jobs/{job}/result").text.splitlines())] == alike(rows)
+
+
+def facts(document, node, place=()):
+    """Yield every field, type, choice and default under a part of an OpenAPI document, with where it is."""
+    if isinstance(node, list):
+        for each in node:
+            named = isinstance(each, dict) and "in" in each
+            yield from facts(document, each, (*place, each["name"]) if named else place)
+    elif not isinstance(node, dict):
+        yield (*place, node)
+    elif "$ref" in node:
+        yield from facts(document, document["components"]["schemas"][node["$ref"].rpartition("/")[2]], place)
+    else:
+        for key, value in node.items():
+            prose = key in ("description", "summary", "title", "example", "tags") and place[-1:] != ("properties",)
+            if not prose:
+                yield from facts(document, value, place if key == "anyOf" else (*place, key))
+
+
+def test_its_routes_and_fields_all_remain_and_no_request_needs_more(server):
+    documents = (
+        json.loads(lzma.decompress((HERE / "openapi-1.json.xz").read_bytes())),
+        server.http.get("/openapi.json").json(),
+    )
+    old, new = (set(facts(document, document["paths"])) for document in documents)
+    assert len(old) > 1000
+    assert old - new == set()
+    old_operations = {fact[:2] for fact in old}
+    demands = {fact for fact in new - old if fact[:2] in old_operations and "responses" not in fact}
+    assert {fact for fact in demands if fact[-2] == "required" and fact[-1] is not False} == set()
