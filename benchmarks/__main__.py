@@ -18,7 +18,12 @@ SUITES = {
     "node": "graphs.one_node",
     "sampler": "graphs.sampler",
 }
-SLOWER = {"approximate": "approximate.one_query", "http": "serving.recommend", "tuples": "tuples.tuples"}
+SLOWER = {
+    "peers": "peers.graphs",
+    "approximate": "approximate.one_query",
+    "http": "serving.recommend",
+    "tuples": "tuples.tuples",
+}
 
 
 def main() -> None:

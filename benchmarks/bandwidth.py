@@ -1,0 +1,50 @@
+"""`python -m benchmarks.bandwidth`: the bytes that a query reads, against what this machine can stream."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import datasets
+from benchmarks.timing import each, race
+from benchmarks.vectors import chosen
+from service_core.exact.dense import DenseSearch
+from service_core.exact.trial import build_index
+from service_core.kernels.dense import Dense
+from service_core.kernels.goal import Goal
+from service_core.kernels.simd import LANES
+
+MIB = 2**20
+
+
+def streamed(size: int) -> float:
+    """Return the GB/s at which one thread reads an array of that many bytes over and over."""
+    words, passes = np.ones(size // 8, np.int64), max(1, 256 * MIB // size)
+    return size / race({"": each(np.bitwise_or.reduce, [words] * passes)}, per=passes)[""].seconds / 1e9
+
+
+def measure(name: str, factors: datasets.Factors) -> str:
+    side, queries = Dense(factors.items), factors.users[chosen(len(factors.users), 1000)]
+    built = race({"": lambda: build_index(side, queries=factors.users)}, 1)[""]
+    search = DenseSearch(built.result, side)
+    seconds = race({"": each(lambda query: search.one(query, 10, Goal()), queries)}, per=len(queries))[""].seconds
+    read = np.mean([search.count_reads(query, Goal()) for query in queries]) * 2 * LANES
+    size = sum(part.nbytes for part in built.result if isinstance(part, np.ndarray))
+    cells = (
+        f"{built.seconds:.1f} s",
+        f"{size / MIB:.1f} MiB ({size / factors.items.nbytes:.0%})",
+        f"{read / 1024:.0f} KiB",
+    )
+    return f"| {name} | {' | '.join(cells)} | {read / seconds / 1e9:.0f} GB/s |"
+
+
+def main() -> None:
+    print("| Data | Index built in | Its size (of the vectors') | Codes read per query | Rate |\n|---|--:|--:|--:|--:|")
+    with threadpool_limits(1):
+        for name, factors in (*datasets.factor_sets(), ("Gaussian", datasets.gaussian())):
+            print(measure(name, factors), flush=True)
+    print(
+        f"\nOne thread streams {streamed(8 * MIB):.0f} GB/s from the cache, and {streamed(1024 * MIB):.0f} GB/s from memory."
+    )
+
+
+if __name__ == "__main__":
+    main()
