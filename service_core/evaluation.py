@@ -72,6 +72,7 @@ def curves_of(task: Task, seconds: float, seed: int = 0, deadline: Deadline = NE
         yield [_point(task, "exact", {}, None, elapsed)]
         return
     yield [_point(task, "exact", {}, 1.0, elapsed)]
+    seconds = max(seconds, 2 * elapsed)  # A curve goes on for as long as it could still beat the exact search.
     for method in task.methods:
         points, effort = [], FIRST_EFFORT.get(method, FIRST_SAMPLES)
         while effort <= MOST_EFFORT and not deadline.passed():
