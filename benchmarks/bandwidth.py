@@ -28,12 +28,8 @@ def measure(name: str, factors: datasets.Factors) -> str:
     seconds = race({"": each(lambda query: search.one(query, 10, Goal()), queries)}, per=len(queries))[""].seconds
     read = np.mean([search.count_reads(query, Goal()) for query in queries]) * 2 * LANES
     size = sum(part.nbytes for part in built.result if isinstance(part, np.ndarray))
-    cells = (
-        f"{built.seconds:.1f} s",
-        f"{size / MIB:.1f} MiB ({size / factors.items.nbytes:.0%})",
-        f"{read / 1024:.0f} KiB",
-    )
-    return f"| {name} | {' | '.join(cells)} | {read / seconds / 1e9:.0f} GB/s |"
+    index = f"{built.seconds:.1f} s | {size / MIB:.1f} MiB ({size / factors.items.nbytes:.0%})"
+    return f"| {name} | {index} | {read / 1024:.0f} KiB | {read / seconds / 1e9:.0f} GB/s |"
 
 
 def main() -> None:
@@ -41,9 +37,8 @@ def main() -> None:
     with threadpool_limits(1):
         for name, factors in (*datasets.factor_sets(), ("Gaussian", datasets.gaussian())):
             print(measure(name, factors), flush=True)
-    print(
-        f"\nOne thread streams {streamed(8 * MIB):.0f} GB/s from the cache, and {streamed(1024 * MIB):.0f} GB/s from memory."
-    )
+    cached, uncached = streamed(8 * MIB), streamed(1024 * MIB)
+    print(f"\nOne thread streams {cached:.0f} GB/s from the cache, and {uncached:.0f} GB/s from memory.")
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from service_core.errors import InvalidInputError
+from service_core.kernels.clock import Deadline
 from service_core.kernels.found import Found
 from service_core.kernels.topk import split_keys
 from service_core.models.catalogue import Catalogue, Notes
@@ -35,6 +36,13 @@ def pair_answer(found: Found, left: Catalogue, right: Catalogue, with_attributes
             for result, row in zip(results, rows, strict=True):
                 result[field] = side.attributes_of(row)
     return Answer(results, found.exact, found.stats, {})
+
+
+def check_time_left(deadline: Deadline) -> None:
+    """Refuse to begin another query of a batch whose time is up."""
+    if deadline.passed():
+        message = "The batch's time ran out before this query began. Send fewer queries at once."
+        raise InvalidInputError(message, "limit_exceeded")
 
 
 def check_explained(parts: int) -> None:

@@ -13,7 +13,7 @@ from service_core.kernels.clock import NEVER, Deadline
 from service_core.kernels.found import Found
 from service_core.kernels.goal import DOT, Goal, goal_for
 from service_core.kernels.sparse import NO_LISTS
-from service_core.models.answers import Answer, pair_answer, skip
+from service_core.models.answers import Answer, check_time_left, pair_answer, skip
 from service_core.models.catalogue import Catalogue, Notes
 from service_core.models.data import FactorsData, Progress
 from service_core.models.eligible import Eligible, Subset
@@ -79,6 +79,7 @@ class FactorsModel:
         groups: dict[tuple[Goal, Subset | None], dict[int, _Plan]] = defaultdict(dict)
         for number, query in enumerate(queries):
             try:
+                check_time_left(deadline)
                 plan = self._plan(query)
                 if self._is_plain(plan):
                     groups[plan.goal, plan.eligible.subset][number] = plan

@@ -22,6 +22,7 @@ from service_core.models.ids import IdTable, id_table
 from service_core.models.methods import goal_of, method_of
 from service_core.models.pair_search import PairSearch
 from service_core.models.queries import LinksQuery, PairsQuery, TopLinksQuery
+from service_core.models.sampled import WALK_METHODS
 from service_core.models.sparse_set import ENTRIES_PER_MICROSECOND, UNWEIGHTED, SparseSet, SparseTables, Weights
 
 WEIGHTED_SCORES = ("adamic_adar", "resource_allocation")
@@ -79,9 +80,9 @@ class GraphModel:
         """Return the page of eligible nodes for the node in one row."""
         eligible = eligible.without(members(self._edges, node))
         goal, weights = self._scoring(query)
-        found = self._set.search(
-            None, node, query.offset + query.k, goal, eligible, method_of(query, deadline), weights
-        )
+        method = method_of(query, deadline)
+        method.require(() if goal.metric == JACCARD else WALK_METHODS, f"links by {query.score}")
+        found = self._set.search(None, node, query.offset + query.k, goal, eligible, method, weights)
         return skip(found, query.offset)
 
     def top_links(self, query: TopLinksQuery, deadline: Deadline = NEVER) -> Answer:

@@ -11,7 +11,7 @@ from service_core.exact.tuples import search_tuples
 from service_core.kernels.clock import NEVER, Deadline
 from service_core.kernels.found import Found
 from service_core.kernels.tensor import Question, Tensor, rows_of, stack_modes
-from service_core.models.answers import Answer, skip
+from service_core.models.answers import Answer, check_time_left, skip
 from service_core.models.catalogue import Catalogue
 from service_core.models.data import Progress, TensorData
 from service_core.models.ids import IdTable, id_table, quoted
@@ -67,9 +67,7 @@ class TensorModel:
         answers: list[Answer | TopdotError] = []
         for query in queries:
             try:
-                if deadline.passed():
-                    message = "The batch's time ran out before this query began. Send fewer queries at once."
-                    raise InvalidInputError(message, "limit_exceeded")
+                check_time_left(deadline)
                 answers.append(self._answer(query, self.search(query, deadline.within(query.time_limit_ms), pool)))
             except TopdotError as error:
                 answers.append(error)

@@ -99,6 +99,7 @@ def test_a_batch_agrees_with_single_queries_and_a_bad_one_fails_alone(demo):
         ("shop/recommend", '{"user": ', 422, "not valid JSON"),
         ("shop/recommend", "[" * 100_000, 422, "not valid JSON"),
         ("shop/recommend", '{"user": "\\ud800"}', 422, "not valid JSON"),
+        ("friends/links", {"node": "ada-oslo", "method": "greedy"}, 422, r"exact, diamond, wedge\."),
         ("shop/links", {"node": "x"}, 422, "factors model.*/recommend"),
         ("friends/pairs", {"between": "item-item"}, 422, "applies to factors"),
         ("shop/recommend?k=3", ADA, 422, "JSON body"),

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
 
 from service_core.models.data import Trainer
 from service_core.models.kinds import build_model
@@ -67,3 +68,12 @@ def test_too_few_ratings_without_regularisation_get_the_shortest_fit():
     data = replace(shop(30, False).data, trainer=Trainer("spark_explicit"))
     query = RecommendQuery(history=[{"id": "i3", "weight": 4}], include=["i3"], exclude_seen=False)
     assert build_model(data).recommend(query).results[0]["score"] == pytest.approx(4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_empty_history_or_list_is_explained_too(kind):
+    data = replace(shop(30, False).data, trainer=Trainer(kind), seen=csr_array((25, 30), dtype=np.float32))
+    model = build_model(data)
+    (hit,) = model.recommend(RecommendQuery(user="u0", k=1, explain=True)).results
+    assert hit["explanation"] == {"history": [], "residual": hit["score"]}
+    assert model.recommend(RecommendQuery(history=["i1"], include=[], explain=True)).results == []

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 from service_core.errors import InvalidInputError, NotFoundError
+from service_core.kernels.clock import Deadline
 from service_core.models.data import AttributeData, FactorsData
 from service_core.models.kinds import build_model
 from service_core.models.queries import AudienceQuery, PairsQuery, RecommendQuery, SimilarQuery
@@ -279,3 +280,8 @@ def test_a_filter_that_keeps_coming_back_gets_an_index_and_the_same_answers():
     eventually(lambda: all(masks is None for _, masks in subset.prepared.values()))
     assert [model.recommend(query).results for query in queries] == before
     assert [answer.results for answer in model.recommend_many(queries)] == before
+
+
+def test_a_batch_begins_no_query_after_its_time_is_up():
+    (error,) = shop(30, False).model.recommend_many([RecommendQuery(user="u0")], Deadline.after(-1))
+    assert error.code == "limit_exceeded"
