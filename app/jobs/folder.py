@@ -3,7 +3,7 @@
     ID.NONCE/job.json         what was asked, and the format of this folder
     ID.NONCE/progress
     ID.NONCE/result.parquet   appears whole, by one rename
-    ID.NONCE/work/            the pinned model, inputs and checkpoints
+    ID.NONCE/work             a folder: the pinned model, inputs and checkpoints
 
 Removing work/ is what stops a job, on whatever machine it runs. Unlike writing a marker, that needs no free space.
 """

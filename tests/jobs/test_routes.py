@@ -98,7 +98,7 @@ def test_a_job_outlives_its_model_and_then_frees_it(service, undisturbed):
     for job in jobs:
         assert {path.name for path in folder_of(service, job).iterdir()} == {"job.json", "progress", "result.parquet"}
     for process in (worker_of(service), psutil.Process(service.process.pid)):
-        eventually(lambda process=process: not any("/work/model" in each.path for each in process.memory_maps()))
+        eventually(lambda process=process: not any("work/model" in each.path for each in process.memory_maps()))
 
 
 def test_the_worker_yields_to_queries(service):
