@@ -71,7 +71,8 @@ class Truth:
     def __init__(self, scores: np.ndarray, k: int) -> None:
         self._scores, self._wanted = scores, np.minimum(k, np.isfinite(scores).sum(axis=1))
         cuts = np.partition(scores, -k, axis=1)[:, -k]
-        self._cuts = np.maximum(cuts - 1e-6 * np.abs(cuts), -1e300)  # Ties and float32 rounding count as found.
+        # Ties and float32 rounding count as found.
+        self._cuts = np.maximum(cuts - 1e-6 * np.abs(cuts), np.finfo(scores.dtype).min)
 
     def recall(self, answers: Sequence[Any]) -> float:
         """Return the share of the true top k among the rows of the first answers."""
