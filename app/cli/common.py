@@ -8,7 +8,6 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from app.settings import DEFAULT_DATA_DIR as DEFAULT_DATA_DIR
 from service_core.errors import TopdotError
 
 DataDir = Annotated[Path, typer.Option(envvar="TOPDOT_DATA_DIR", help="The folder that holds the models.")]
