@@ -1,4 +1,4 @@
-"""Sets of 512 bits, one cache line, in plain LLVM vector types. Nothing here checks bounds."""
+"""Sets of 256 bits, one AVX2 register, in plain LLVM vector types. Nothing here checks bounds."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from numba.extending import intrinsic, models, register_model
 
 from service_core.kernels.simd import LONG, emitter, read
 
-WORDS = 8
+WORDS = 4
 BITS = 64 * WORDS
 _LINE = ir.VectorType(LONG, WORDS)
 

@@ -13,6 +13,10 @@ FLOAT32 = np.dtype(np.float32)
 MAX_ROWS = 2**31 - 1
 MAX_DIMENSIONS = 2**20
 
+BITS_OF_ONE = np.float32(1).view(np.uint32)
+ROWS_PER_CHECK = 256
+"""So few rows stay in the cache between the passes that check them."""
+
 
 def as_float32(values: Any, name: str, copy: bool = False) -> np.ndarray:
     """Return real, finite numbers as a contiguous float32 array."""
@@ -75,10 +79,12 @@ def as_sparse(matrix: Any, name: str, by_columns: bool = True) -> Sparse:
         raise InvalidInputError(f"{name} must have from 1 to {MAX_ROWS:,} rows and columns, not {matrix.shape}.")
     matrix = csr_array(matrix)
     rows = Lists(matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, np.int32))
-    rising = _order_of(rows.start, rows.indices, matrix.shape[1])
-    if rising < 0:
+    # The survey checks float32 values in the same pass; for others it gets the indices again.
+    floats = is_vector(matrix.data, len(rows.indices))
+    sound, rising, ones = _survey(*rows[:2], matrix.data if floats else rows.indices.view(np.float32), matrix.shape[1])
+    if not sound:
         raise InvalidInputError(f"{name} has indices outside its shape {matrix.shape}.")
-    if not rising or not (matrix.data == 1).all():
+    if not rising or not (ones if floats else (matrix.data == 1).all()):
         data = as_float32(matrix.data, name)
         if not rising or not data.all():
             matrix = csr_array((matrix.data.astype(np.float64), rows.indices.copy(), rows.start), matrix.shape)
@@ -125,20 +131,28 @@ def _squares(rows: Lists, weights: F64, squares: OutF64) -> None:
 
 
 @entry
-def _order_of(start: I64, indices: I32, width: int) -> int:
-    """Return 1 if the indices of every row rise, 0 if not, and -1 if one is out of range."""
-    falls, highest = 0, u32(0)
-    for at in range(indices.size):
-        highest = max(highest, u32(indices[at]))
-    if highest >= width:
-        return -1
-    for at in range(1, indices.size):
-        falls += indices[u64(at)] <= indices[u64(at - 1)]
-    # A fall is in order only where a new row begins.
-    for row in range(start.size - 1):
-        first = start[row]
-        if not 0 <= first <= start[row + 1] <= indices.size:
-            return -1
-        if 0 < first < start[row + 1]:
-            falls -= indices[first] <= indices[first - 1]
-    return 1 if falls == 0 else 0
+def _survey(start: I64, indices: I32, values: F32, width: int) -> tuple[bool, bool, bool]:
+    """Tell whether all indices are in range, whether those of every row rise, and whether all values are 1."""
+    falls, others = 0, u32(0)
+    for low in range(0, start.size - 1, ROWS_PER_CHECK):
+        edges = start[low : low + ROWS_PER_CHECK + 1]
+        sound = edges[0] >= 0 and edges[-1] <= indices.size
+        for row in range(edges.size - 1):
+            sound &= edges[row] <= edges[row + 1]
+        if not sound:
+            return False, False, False
+        own, bits = indices[edges[0] : edges[-1]], values[edges[0] : edges[-1]].view(np.uint32)
+        if not own.size:
+            continue
+        highest, others = u32(own[0]), u32(others | (bits[0] ^ BITS_OF_ONE))
+        for at in range(own.size - 1):
+            highest, others = max(highest, u32(own[at + 1])), u32(others | (bits[at + 1] ^ BITS_OF_ONE))
+            falls += own[at + 1] <= own[at]
+        if highest >= width:
+            return False, False, False
+        # A fall is in order only where a new row begins.
+        for row in range(edges.size - 1):
+            first = edges[row] - edges[0]
+            if first > 0 and edges[row] < edges[row + 1]:
+                falls -= own[u64(first)] <= own[u64(first - 1)]
+    return True, falls == 0, others == 0

@@ -15,6 +15,17 @@ def sparse_rows(seed, count, width, style):
     return vectors(seed, count, width, style) * kept
 
 
+def most_shared(rows, k):
+    counts = triu(rows @ rows.T, 1, "coo")
+    near = counts.data >= np.sort(counts.data)[-min(k, counts.nnz)]
+    return sorted(zip(-counts.data[near], counts.row[near], counts.col[near], strict=True))[:k]
+
+
+def found_pairs(rows, k):
+    pairs = top_pairs(rows, k=k)
+    return list(zip(-pairs.scores, pairs.left, pairs.right, strict=True))
+
+
 @settings(max_examples=600)
 @given(
     seeds, st.integers(1, 60), st.sampled_from([0, 0, 1, 45]), st.sampled_from([1, 2, 9, 40, 4096]),
@@ -74,13 +85,39 @@ def test_a_stopped_search_bounds_what_it_left(metric, style):
     assert scores.max() <= pairs.stats["bound"]
 
 
-@pytest.mark.parametrize(("count", "k"), [(513, 200_000), (1400, 50), (1400, 60_000), (9000, 300)])
+@pytest.mark.parametrize(("count", "k"), [(257, 200_000), (1400, 50), (1400, 60_000), (9000, 300)])
 @pytest.mark.parametrize("spread", [False, True], ids=["even lengths", "hubs"])
 def test_binary_rows_of_any_number_and_spread(count, k, spread):
     rng = np.random.default_rng(count)
     rows = csr_array(rng.random((count, 200)) < 0.05 + 0.5 * spread * rng.random((count, 1)) ** 30, dtype=np.int32)
-    counts = triu(rows @ rows.T, 1, "coo")
-    near = counts.data >= np.sort(counts.data)[-min(k, counts.nnz)]
-    expected = sorted(zip(-counts.data[near], counts.row[near], counts.col[near], strict=True))[:k]
-    pairs = top_pairs(rows, k=k)
-    assert list(zip(-pairs.scores, pairs.left, pairs.right, strict=True)) == expected
+    assert found_pairs(rows, k) == most_shared(rows, k)
+
+
+@pytest.mark.parametrize("k", [20, 120, 700])
+@pytest.mark.parametrize("count", [1100, 9000])
+def test_short_rows_that_overlap_are_found_among_many_that_do_not(count, k):
+    rng, width = np.random.default_rng(count), 20_000
+    lists = [rng.choice(width, size) for size in rng.integers(40, 60 if count < 2000 else 42, count)]
+    for row in range(40):  # These set the threshold early.
+        lists[row] = np.r_[rng.choice(60, 45, replace=False), rng.choice(width, 100)]
+    for one, other in rng.choice(np.arange(40, count), (150, 2), replace=False):
+        shared = rng.integers(28, 41)
+        lists[one][:shared] = lists[other][:shared]
+    cells = np.repeat(np.arange(count), [len(each) for each in lists]), np.concatenate(lists)
+    rows = (csr_array((np.ones(len(cells[0])), cells), (count, width)) > 0).astype(np.float32)
+    assert found_pairs(rows, k) == most_shared(rows, k)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.int64])
+@pytest.mark.parametrize("row", [0, 255, 256, 599])
+@pytest.mark.parametrize(
+    ("columns", "values"), [([1, 0], [1, 1]), ([1, 1], [1, 1]), ([0, 1], [3, 1]), ([0, 1], [1, 3])]
+)
+def test_one_unusual_row_is_noticed_wherever_it_is(columns, values, row, dtype):
+    indices, data = np.tile([0, 1], (600, 1)), np.ones((600, 2), dtype)
+    indices[row], data[row] = columns, values
+    rows = csr_array((data.ravel(), indices.ravel(), np.arange(0, 1201, 2)), (600, 2))
+    dense = rows.toarray()
+    pairs = top_pairs(rows, csr_array([[1, 0], [0, 1]]), 2000)
+    assert pairs.scores.tolist() == dense[pairs.left, pairs.right].tolist()
+    assert len(pairs.scores) == np.count_nonzero(dense)
