@@ -98,6 +98,13 @@ def _higher(builder: Any, one: Any, other: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", one, other), one, other)
 
 
+def _folded(builder: Any, values: Any, count: int) -> Any:
+    """Emit `count` lanes that have the same maximum."""
+    while (half := values.type.count // 2) >= count:
+        values = _higher(builder, pick(builder, values, range(half)), pick(builder, values, range(half, 2 * half)))
+    return values
+
+
 maximum = _lanewise(_higher)
 minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 _teach(operator.add, _lanewise(lambda builder, a, b: builder.fadd(a, b, flags=["contract"])))
@@ -109,6 +116,14 @@ _teach(operator.mul, _lanewise(lambda builder, a, b: builder.fmul(a, b, flags=["
 def filled(_context: Any, value: Any) -> Any:
     """Return lanes that all hold one value."""
     return emitter(lanes, (types.float32,), _splat)
+
+
+@intrinsic
+def if_higher(_context: Any, one: Any, other: Any, then: Any, otherwise: Any) -> Any:
+    """Return the lanes of `then` where `one` is above `other`, and elsewhere those of `otherwise`."""
+    return emitter(
+        lanes, (lanes,) * 4, lambda builder, a, b, *both: builder.select(builder.fcmp_ordered(">", a, b), *both)
+    )
 
 
 @intrinsic
@@ -125,9 +140,7 @@ def highest(_context: Any, values: Any) -> Any:
     """Return the largest lane."""
 
     def emit(builder: Any, values: Any) -> Any:
-        while (half := values.type.count // 2) > 0:
-            values = _higher(builder, pick(builder, values, range(half)), pick(builder, values, range(half, 2 * half)))
-        return builder.extract_element(values, INT(0))
+        return builder.extract_element(_folded(builder, values, 1), INT(0))
 
     return emitter(types.float32, (lanes,), emit)
 
@@ -159,39 +172,75 @@ def at_least(_context: Any, values: Any, floor: Any) -> Any:
 
 
 @intrinsic
-def code_dots(_context: Any, codes: Any, block: Any, query: Any, pairs: Any, coming: Any) -> Any:
-    """Return the dot products of a block of 32 int8 vectors with a query, and prefetch block `coming`.
+def any_reach(_context: Any, values: Any, floor: Any) -> Any:
+    """Tell whether `at_least` would find a lane, at a third of its cost."""
 
-    A block has 64 bytes for each of its `pairs` of dimensions: two per lane. `query` has one 32-bit element
-    per pair, holding two int16. The sums are exact as long as they fit an int32.
+    def emit(builder: Any, values: Any, floor: Any) -> Any:
+        reaching = builder.fcmp_ordered(">=", _folded(builder, values, 8), _splat(builder, floor, 8))
+        return builder.icmp_unsigned("!=", builder.bitcast(reaching, BYTE), BYTE(0))
+
+    return emitter(types.boolean, (lanes, types.float32), emit)
+
+
+def _integer_dots(builder: Any, codes: Any, kind: Any, queries: list[Any], pairs: Any, ahead: Any = None) -> list[Any]:
+    """Emit the dot products of 32 vectors with each query, and the prefetch of as many bytes at `ahead`.
+
+    For each of the `pairs` of dimensions, `codes` points to two integers of `kind` per lane, and a query to one
+    32-bit element that holds two int16. The sums are exact as long as they fit an int32.
     """
     width = 8  # Lanes per register: x86 turns the pattern below into one multiply-add for each.
-    sums = ir.VectorType(INT, width)
-    wide = ir.VectorType(INT, 2 * width)
-
-    def emit(builder: Any, codes: Any, block: Any, query: Any, pairs: Any, coming: Any) -> Any:
-        offset, ahead = (builder.mul(builder.mul(number, pairs), LONG(2 * LANES)) for number in (block, coming))
-        totals = [cgutils.alloca_once_value(builder, ir.Constant(sums, None)) for _ in range(LANES // width)]
-        with cgutils.for_range(builder, pairs) as loop:
+    zeros, wide = ir.Constant(ir.VectorType(INT, width), None), ir.VectorType(INT, 2 * width)
+    codes = builder.bitcast(codes, kind.as_pointer())
+    totals = [[cgutils.alloca_once_value(builder, zeros) for _ in range(LANES // width)] for _ in queries]
+    with cgutils.for_range(builder, pairs) as loop:
+        base = builder.mul(loop.index, LONG(2 * LANES))
+        if ahead is not None:
+            _prefetch(builder, ahead, base)
+        for query, sums in zip(queries, totals, strict=True):
             pair = _splat(builder, read(builder, query, loop.index, INT), width)
             factors = builder.sext(builder.bitcast(pair, ir.VectorType(SHORT, 2 * width)), wide)
-            within = builder.mul(loop.index, LONG(2 * LANES))
-            _prefetch(builder, codes, builder.add(ahead, within))
-            base = builder.add(offset, within)
-            for part, total in enumerate(totals):
+            for part, total in enumerate(sums):
                 at = builder.add(base, LONG(2 * width * part))
-                values = builder.sext(read(builder, codes, at, ir.VectorType(BYTE, 2 * width)), wide)
+                values = builder.sext(read(builder, codes, at, ir.VectorType(kind, 2 * width)), wide)
                 products = builder.mul(values, factors)
                 even, odd = (pick(builder, products, range(start, 2 * width, 2)) for start in (0, 1))
                 builder.store(builder.add(builder.load(total), builder.add(even, odd)), total)
-        parts = [builder.load(total) for total in totals]
-        while len(parts) > 1:
-            count = 2 * parts[0].type.count
-            both = ir.Constant(ir.VectorType(INT, count), list(range(count)))
-            parts = [builder.shuffle_vector(a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        return builder.sitofp(parts[0], FLOATS)
+    return [builder.sitofp(_joined(builder, [builder.load(total) for total in sums]), FLOATS) for sums in totals]
+
+
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        count = 2 * parts[0].type.count
+        both = ir.Constant(ir.VectorType(INT, count), list(range(count)))
+        parts = [builder.shuffle_vector(a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
+
+
+def _piece(builder: Any, data: Any, number: Any, pairs: Any, per_pair: int) -> Any:
+    return builder.gep(data, [builder.mul(builder.mul(number, pairs), LONG(per_pair))])
+
+
+@intrinsic
+def code_dots(_context: Any, codes: Any, block: Any, query: Any, pairs: Any, coming: Any) -> Any:
+    """Return the dot products of a block of 32 int8 vectors with a query, and prefetch block `coming`."""
+
+    def emit(builder: Any, codes: Any, block: Any, query: Any, pairs: Any, coming: Any) -> Any:
+        own, ahead = (_piece(builder, codes, number, pairs, 2 * LANES) for number in (block, coming))
+        return _integer_dots(builder, own, BYTE, [query], pairs, ahead)[0]
 
     return emitter(lanes, (codes, types.int64, query, types.int64, types.int64), emit)
+
+
+@intrinsic
+def tile_dots(_context: Any, codes: Any, tile: Any, queries: Any, one: Any, other: Any, pairs: Any) -> Any:
+    """Return the dot products of a tile of 32 int16 vectors with two of the queries. Both arrays are int32."""
+
+    def emit(builder: Any, codes: Any, tile: Any, queries: Any, one: Any, other: Any, pairs: Any) -> Any:
+        both = [_piece(builder, queries, number, pairs, 1) for number in (one, other)]
+        dots = _integer_dots(builder, _piece(builder, codes, tile, pairs, LANES), SHORT, both, pairs)
+        return cgutils.pack_array(builder, dots)
+
+    return emitter(types.UniTuple(lanes, 2), (codes, types.int64, queries, types.int64, types.int64, types.int64), emit)
 
 
 @intrinsic

@@ -7,11 +7,12 @@ import numpy as np
 
 from service_core.exact.dense import Batch, BatchFound, DenseSearch
 from service_core.exact.layout import BlockIndex, squares_of
+from service_core.exact.products import top_products
 from service_core.exact.trial import build_index
 from service_core.kernels.clock import Deadline
 from service_core.kernels.dense import Dense, score_keys
 from service_core.kernels.found import Found
-from service_core.kernels.goal import COSINE, EUCLIDEAN, Goal
+from service_core.kernels.goal import COSINE, DOT, EUCLIDEAN, Goal
 from service_core.kernels.sparse import NO_LISTS, Lists
 from service_core.models.eligible import Eligible, Subset
 from service_core.models.methods import METRIC_NAMES, Method
@@ -24,6 +25,8 @@ from service_core.sampling.ordered import ordered_columns
 from service_core.sampling.request import Desk, Request
 from service_core.sampling.rescore import Candidates
 from service_core.sampling.walks import Walks, dense_walks
+
+MOST_TILED_VALUES = 1 << 24
 
 
 class VectorTables(NamedTuple):
@@ -128,6 +131,10 @@ class VectorSet:
     ) -> Found:
         """Return the k best pairs of a `left` row and one of ours, or with None, of two of ours."""
         other = left or self
+        if method.name == "exact" and self._suits_tiles(goal, method, biased):
+            right = self.vectors if left else None
+            if found := top_products(other.vectors, right, k, goal, excluded, method.deadline):
+                return found
         if method.name == "exact":
             search = self.exact(goal.metric, biased, other.vectors)
             return search.pairs(left.side(biased) if left else None, k, goal, excluded, method.deadline, method.shard)
@@ -142,6 +149,11 @@ class VectorSet:
             return sketch_pairs(other.vectors, self.vectors if left else None, k, goal, method, excluded, candidates)
         pairing = Pairing(other.walks(goal.metric, biased), self.walks(goal.metric, biased), within=left is None)
         return sample_pairs(pairing, k, goal, method, candidates)
+
+    def _suits_tiles(self, goal: Goal, method: Method, biased: bool) -> bool:
+        """Tiles are made anew for each search, which would slow down shards and hold up a time limit on a large set."""
+        indexed = "dot" in self.tables.indexes and self.vectors.size > MOST_TILED_VALUES
+        return goal.metric == DOT and not biased and method.shard.total == 1 and not indexed
 
     def _sample(
         self, vector: np.ndarray, bias: float | None, k: int, goal: Goal, eligible: Eligible, method: Method
