@@ -12,6 +12,7 @@ from service_core.kernels.convert import as_float32, as_matrix, as_sparse, as_ve
 from service_core.kernels.dense import Dense
 from service_core.kernels.found import Found
 from service_core.kernels.goal import DOT
+from service_core.kernels.simd import aligned
 from service_core.kernels.topk import split_keys
 from service_core.models.eligible import EVERYTHING, Eligible, Subset
 from service_core.models.methods import Method, goal_of
@@ -46,8 +47,10 @@ class VectorIndex:
 
     def __init__(self, items: Any, metric: str = "dot") -> None:
         self._goal = goal_of(metric)
-        self._set = VectorSet.of(Dense(as_matrix(items, "items", copy=True)))
+        self._set = VectorSet.of(Dense(aligned(as_matrix(items, "items"))))
         self._exact = self._set.exact(self._goal.metric)
+        self._prepared = self._exact.prepared(self._goal)
+        self._count, self._width = self._set.vectors.shape
 
     def __len__(self) -> int:
         return self._set.count
@@ -72,8 +75,12 @@ class VectorIndex:
         several `threads`.
         """
         plain = method == "exact" and time_limit_ms is None and exclude is None and include is None
-        if plain and type(k) is int and k > 0 and is_vector(query, self._set.width):
-            return Hits._make(self._exact.one(query, k, self._goal))  # Checks would cost as much as this.
+        if plain and type(k) is int and 0 < k <= self._count and is_vector(query, self._width):
+            # The general route would take half as long again, so this one calls as little as it can.
+            scores, rows = np.empty(k), np.empty(k, np.int64)
+            taken, scored, _, _ = self._prepared.fill(query, scores, rows)
+            if taken == k:
+                return tuple.__new__(Hits, (rows, scores, True, {"scored": scored}))
         queries, k = as_float32(query, "query"), _at_least(1, k, "k")
         eligible = EVERYTHING if include is None else Eligible(Subset(self._rows(include, "include"), len(self)))
         if exclude is not None:

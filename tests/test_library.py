@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -118,3 +119,13 @@ def test_a_matrix_of_queries_gets_what_each_would_alone(metric, options):
     assert together.rows.tolist() == [hits.rows.tolist() for hits in alone]
     assert together.scores.tolist() == [hits.scores.tolist() for hits in alone]
     assert together.exact == alone[0].exact
+
+
+def test_threads_that_share_an_index_each_get_their_own_answers():
+    items, queries = vectors(0, 6000, 40, "clustered"), vectors(1, 400, 40, "clustered")
+    index = VectorIndex(items)
+    with ThreadPoolExecutor(4) as pool:
+        rounds = list(pool.map(lambda _: [index.search(query).scores for query in queries], range(8)))
+    truth = -np.sort(-(queries.astype(float) @ items.T))[:, :10]
+    for scores in rounds:
+        np.testing.assert_allclose(scores, truth, rtol=1e-9)

@@ -1,7 +1,7 @@
 """Exact search over dense vectors: one query, a batch, or all pairs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -9,15 +9,16 @@ import numpy as np
 
 from service_core.errors import InvalidInputError
 from service_core.exact.layout import BlockIndex, lane_masks, squares_of
+from service_core.exact.one_query import RECORD_SIZE, Prepared, search_one, write_record
 from service_core.exact.probe import Query
 from service_core.exact.scan import nearest_axes, scan, scratch_size
 from service_core.exact.shards import WHOLE, Shard
 from service_core.kernels.clock import NEVER, Deadline, passed
-from service_core.kernels.dense import LOOK_AHEAD, Dense, announce, bias_of, dot, score, score_keys
+from service_core.kernels.dense import LOOK_AHEAD, Dense, announce, bias_of, score, score_keys
 from service_core.kernels.found import Found, outcome
 from service_core.kernels.goal import COSINE, DOT, EUCLIDEAN, SLACK, Goal, merit_of
 from service_core.kernels.jit import F32, F64, I32, I64, NO_I32, U32, OutF32, OutF64, OutI64, OutU32, entry, i64
-from service_core.kernels.simd import LANES
+from service_core.kernels.simd import LANES, aligned_zeros
 from service_core.kernels.sparse import NO_LISTS, Lists, span
 from service_core.kernels.topk import (
     Best,
@@ -30,7 +31,7 @@ from service_core.kernels.topk import (
     would_enter,
 )
 
-PIECES_PER_THREAD = 16
+SMALLEST_PART = 8
 
 
 class Batch(NamedTuple):
@@ -97,10 +98,9 @@ class DenseSearch:
         """Return the k best rows for a float32 vector, of those in `masks` and not `excluded`."""
         best = new_best(min(k, self.count))
         masks = self.everything if masks is None else masks
-        scratch = np.empty(self._scratch_size, np.float32)
-        taken, scored, _, bound = _one(
-            self.index, self.side, goal, vector, bias, excluded, masks, deadline.moment, scratch, best
-        )
+        record, scratch = np.empty(RECORD_SIZE, np.uint8), np.empty(self._scratch_size, np.float32)
+        write_record(record, self.index, self.side, goal, bias, excluded, masks, deadline.moment, scratch)
+        taken, scored, _, bound = search_one(record, vector, *best)
         if taken < 0:
             raise InvalidInputError("The query holds NaN or infinity.")
         return self._found(best, taken, goal, scored, bound, vector, bias)
@@ -113,11 +113,13 @@ class DenseSearch:
         taken, scored = _among(self.side, goal, vector, bias, rows, excluded, best)
         return self._found(best, taken, goal, scored, -math.inf, vector, bias)
 
+    def prepared(self, goal: Goal) -> Prepared:
+        """Return the quickest way to ask many times for one goal, with no bias, filter or deadline."""
+        return Prepared(self.index, self.side, goal, self.everything)
+
     def count_reads(self, vector: np.ndarray, goal: Goal) -> int:
         """Return how many pairs of dimensions of a block a search for the top 10 reads."""
-        scratch = np.empty(self._scratch_size, np.float32)
-        arguments = (goal, vector, 0.0, NO_I32, self.everything, NEVER.moment, scratch, new_best(10))
-        return _one(self.index, self.side, *arguments)[2]
+        return self.prepared(goal).fill(vector, *new_best(10))[2]
 
     def many(
         self, batch: Batch, goal: Goal, masks: np.ndarray | None, deadline: Deadline, threads: int = 1
@@ -128,16 +130,21 @@ class DenseSearch:
             new_best(int(batch.start[-1])), np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
         )
         arguments = (self.index, self.side, goal, batch, self.everything if masks is None else masks, deadline.moment)
-        order = self._by_likeness(batch.queries.vectors)
+        clusters = np.empty(count, np.int32)
+
+        def classify(part: slice) -> None:
+            nearest_axes(self.index, batch.queries.vectors[part], clusters[part])
 
         def search(numbers: np.ndarray) -> None:
-            _many(*arguments, numbers, np.empty(self._scratch_size, np.float32), found)
+            _many(*arguments, numbers, aligned_zeros(self._scratch_size, np.float32), found)
 
-        if threads == 1:
-            search(order)
-        else:
-            with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(search, np.array_split(order, PIECES_PER_THREAD * threads)))
+        parts = _parts(count, threads)
+        with ThreadPoolExecutor(threads) as pool:
+            spread: Callable[..., Iterable[None]] = map if threads == 1 else pool.map
+            list(spread(classify, parts))
+            # In order of the cluster that they point to, one query finds in the cache what the last read.
+            order = np.argsort(clusters.astype(np.int16), kind="stable")
+            list(spread(search, [order[part] for part in parts]))
         if goal.metric == EUCLIDEAN:
             np.negative(found.best.merits, out=found.best.merits)
         return found
@@ -175,12 +182,6 @@ class DenseSearch:
         rest = float(bounds[rows[stop]]) if stop < len(rows) else -math.inf
         return shard.report(outcome(keys, scores, goal, scored, bound), goal, rest)
 
-    def _by_likeness(self, vectors: np.ndarray) -> np.ndarray:
-        """Order queries by the cluster that they point to, so that one finds in the cache what the last read."""
-        clusters = np.empty(len(vectors), np.int32)
-        nearest_axes(self.index, vectors, clusters)
-        return np.argsort(clusters, kind="stable")
-
     def _found(
         self, best: Best, taken: int, goal: Goal, scored: int, bound: float, vector: np.ndarray, bias: float
     ) -> Found:
@@ -205,26 +206,14 @@ class DenseSearch:
         return reach + spread + (np.abs(shift) if goal.magnitude else shift) + doubt
 
 
-@entry
-def _one(
-    index: BlockIndex,
-    right: Dense,
-    goal: Goal,
-    vector: F32,
-    bias: float,
-    excluded: I32,
-    masks: U32,
-    moment: F64,
-    scratch: OutF32,
-    best: Best,
-) -> tuple[int, int, int, float]:
-    """Return the number of results, or -1 if the vector is not finite, and the scan's cost."""
-    if not dot(vector, vector) < math.inf:
-        return -1, 0, 0, 0.0
-    clear(best, goal.floor)
-    query = Query(vector, bias, 0, False, excluded)
-    cost = scan(index, right, goal, query, masks, moment, scratch, best)
-    return finish(best), cost.scored, cost.pairs_read, cost.bound
+def _parts(count: int, threads: int) -> list[slice]:
+    """Split some work into ever smaller parts, so that few are handed out and the threads finish together."""
+    parts, first = [], 0
+    while first < count:
+        size = count if threads == 1 else max(SMALLEST_PART, (count - first) // (3 * threads))
+        parts.append(slice(first, first + size))
+        first += size
+    return parts
 
 
 @entry

@@ -19,7 +19,7 @@ import numpy as np
 from service_core.exact.clusters import chunks, clusters
 from service_core.kernels.dense import Dense, square_norms
 from service_core.kernels.jit import F32, I8, I32, NO_F32, U32, Matrix
-from service_core.kernels.simd import LANES, in_lanes
+from service_core.kernels.simd import LANES, aligned, aligned_zeros, in_lanes
 
 # The fields of a summary, which bound its members. Summaries are stored field by field.
 ALONG_LOW, ALONG_HIGH, ACROSS, BIAS_LOW, BIAS_HIGH = range(5)
@@ -127,9 +127,9 @@ def build_layout(
         first_block=first_block,
         blocks=np.zeros(places // LANES * FIELDS + LANES, np.float32),
         decoding=np.zeros((places // LANES, 2), np.float32),
-        heads=np.zeros(places * pairs * 2, np.int8),
+        heads=aligned_zeros(places * pairs * 2, np.int8),
         rests=np.zeros(0, np.int8),
-        lanes=np.zeros((4 if bias_unit else 3, places), np.float32),
+        lanes=aligned_zeros((4 if bias_unit else 3, places), np.float32),
         rows=np.full(places, -1, np.int32),
         lean=lean,
         shrink=float(-STRETCH / (1 + STRETCH * lean64 @ lean64)),
@@ -152,7 +152,8 @@ def with_prefix(whole: BlockIndex, prefix: int, tails: np.ndarray) -> BlockIndex
     """Split the codes of an index that has no prefix. The two indexes share their lanes."""
     codes = whole.heads.reshape(len(whole.decoding), whole.prefix, -1)
     whole.lanes[TAIL] = tails
-    return whole._replace(heads=codes[:, :prefix].ravel(), rests=codes[:, prefix:].ravel(), prefix=prefix)
+    heads, rests = (aligned(part).ravel() for part in (codes[:, :prefix], codes[:, prefix:]))
+    return whole._replace(heads=heads, rests=rests, prefix=prefix)
 
 
 class _Members(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from service_core.kernels import bitsets
 from service_core.kernels.bitsets import WORDS
 from service_core.kernels.jit import OutI64, inline, u32, u64
-from service_core.kernels.simd import prefetch
+from service_core.kernels.simd import aligned_zeros, prefetch
 
 FOLDED_BITS = 13
 FOLDED_WIDTH = 1 << FOLDED_BITS
@@ -31,9 +31,7 @@ class Panel(NamedTuple):
 
 
 def new_panel(width: int) -> Panel:
-    """Return an empty panel, none of whose sets straddles two cache lines."""
-    words = np.zeros((width + 1) * WORDS, np.int64)
-    return Panel(words[-(words.ctypes.data // 8) % WORDS :][: width * WORDS], np.empty(PLANES * WORDS, np.int64))
+    return Panel(aligned_zeros(width * WORDS, np.int64), aligned_zeros(PLANES * WORDS, np.int64))
 
 
 @inline

@@ -100,10 +100,8 @@ def _tiles(side: Measured, groups: list[np.ndarray], with_axes: bool, shear: flo
         parts[:, first * LANES : stop * LANES] = np.array([-along, along, height, lengths]).take(order, axis=1)
         lines = _codes(side, vectors).take(order, axis=0)
         codes[first:stop] = lines.reshape(stop - first, LANES, -1).transpose(0, 2, 1)
-    highest, signs = (
-        np.ascontiguousarray(parts.reshape(4, -1, LANES).max(axis=2).T),
-        np.array([-1, 1, 1, 1], np.float32),
-    )
+    highest = np.ascontiguousarray(parts.reshape(4, -1, LANES).max(axis=2).T)
+    signs = np.array([-1, 1, 1, 1], np.float32)
     wholes = np.maximum.reduceat(highest, first_tile[:-1])
     return Tiles(rows, codes.ravel(), highest * signs, wholes * signs, first_tile, axes, shear)
 

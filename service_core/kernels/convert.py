@@ -18,7 +18,7 @@ ROWS_PER_CHECK = 256
 """So few rows stay in the cache between the passes that check them."""
 
 
-def as_float32(values: Any, name: str, copy: bool = False) -> np.ndarray:
+def as_float32(values: Any, name: str) -> np.ndarray:
     """Return real, finite numbers as a contiguous float32 array."""
     try:
         array = np.asarray(values)
@@ -26,7 +26,7 @@ def as_float32(values: Any, name: str, copy: bool = False) -> np.ndarray:
         raise InvalidInputError(f"{name} has rows of different lengths.") from None
     if array.dtype.kind not in "biuf":
         raise InvalidInputError(f"{name} must hold real numbers, not {array.dtype}.")
-    if copy or array.dtype is not FLOAT32 or not (array.flags.c_contiguous and array.flags.aligned):
+    if array.dtype is not FLOAT32 or not (array.flags.c_contiguous and array.flags.aligned):
         with np.errstate(over="ignore"):
             array = array.astype(np.float32, order="C")
     if not _all_finite(array.reshape(-1)):
@@ -34,9 +34,9 @@ def as_float32(values: Any, name: str, copy: bool = False) -> np.ndarray:
     return array
 
 
-def as_matrix(values: Any, name: str, copy: bool = False) -> np.ndarray:
+def as_matrix(values: Any, name: str) -> np.ndarray:
     """Return one vector a row, in float32."""
-    matrix = as_float32(values, name, copy)
+    matrix = as_float32(values, name)
     if matrix.ndim != 2 or not matrix.size:
         raise InvalidInputError(f"{name} must be a matrix with one vector a row, not of shape {matrix.shape}.")
     if len(matrix) > MAX_ROWS or matrix.shape[1] > MAX_DIMENSIONS:
@@ -46,12 +46,7 @@ def as_matrix(values: Any, name: str, copy: bool = False) -> np.ndarray:
 
 def is_vector(values: Any, width: int) -> bool:
     """Tell whether a kernel can read something as a vector as it is. It may still not be finite."""
-    return (
-        type(values) is np.ndarray
-        and values.dtype is FLOAT32
-        and values.shape == (width,)
-        and values.flags.c_contiguous
-    )
+    return type(values) is np.ndarray and values.dtype is FLOAT32 and values.strides == (4,) and len(values) == width
 
 
 def as_vector(values: Any, width: int, name: str) -> np.ndarray:

@@ -59,7 +59,7 @@ NO_F32, NO_F64, NO_BOOLS = np.empty(0, np.float32), np.empty(0, np.float64), np.
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_loaders: list[Callable[[], None]] = []
+_loaders: dict[Any, Callable[[], Any]] = {}
 _dispatchers: list[Any] = []  # They own the machine code.
 _lock = threading.Lock()
 
@@ -78,11 +78,12 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
     """Mark a kernel that Python calls. It is compiled, or read from the cache, on first use."""
     compiled: Any = None
 
-    def load() -> None:
+    def load() -> Any:
         nonlocal compiled
         with _lock:
             if compiled is None:
                 compiled = _compile(function)
+        return compiled
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -90,13 +91,18 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
             load()
         return compiled(*args)
 
-    _loaders.append(load)
+    _loaders[call] = load
     return call  # type: ignore[return-value]
+
+
+def loaded(function: Callable[P, R]) -> Callable[P, R]:
+    """Return an entry's machine code, which is called without a Python function in between."""
+    return _loaders[function]()
 
 
 def load_all() -> None:
     """Make every imported kernel ready to run."""
-    for load in _loaders:
+    for load in _loaders.values():
         load()
 
 
@@ -108,7 +114,7 @@ def is_cached() -> bool:
 
 def _compile(function: Callable[..., Any]) -> Any:
     hints = get_type_hints(function, include_extras=True)
-    signature = tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
+    signature = tuple(numba_type(hint) for name, hint in hints.items() if name != "return")
     dispatcher = numba.njit(**_OPTIONS)(function)
     if folder := cache_folder():
         # The setting is global, and the host program may have numba code of its own.
@@ -139,10 +145,10 @@ def _fits(value: Any, kind: Any) -> bool:
     return isinstance(kind, types.Float) or not isinstance(value, float | np.floating)
 
 
-def _numba_type(hint: Any) -> Any:
+def numba_type(hint: Any) -> Any:
     if hasattr(hint, "__metadata__"):
         return hint.__metadata__[0]
     if hint in _SCALARS:
         return _SCALARS[hint]
     fields = get_type_hints(hint, include_extras=True).values()
-    return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
+    return types.BaseTuple.from_types([numba_type(field) for field in fields], hint)

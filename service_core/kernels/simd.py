@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 32
+CACHE_LINE = 64
 
 BYTE, SHORT, INT, LONG = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -37,10 +38,24 @@ Lanes = Any
 """In annotations. Lanes add, subtract and multiply with each other and with numbers."""
 
 
+def aligned_zeros(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return zeros that begin a cache line, where numpy's own begin at a quarter of one."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    spare = np.zeros(size + CACHE_LINE, np.uint8)
+    return spare[-spare.ctypes.data % CACHE_LINE :][:size].view(dtype).reshape(shape)
+
+
+def aligned(values: np.ndarray) -> np.ndarray:
+    """Return a contiguous copy that begins a cache line."""
+    copy = aligned_zeros(values.shape, values.dtype)
+    copy[...] = values
+    return copy
+
+
 def in_lanes(matrix: np.ndarray) -> np.ndarray:
     """Lay out a (d, n) matrix as (groups of 32 columns, d, 32), flat and padded with zeros."""
     padded = np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % LANES)))
-    return padded.reshape(len(matrix), -1, LANES).transpose(1, 0, 2).ravel()
+    return aligned(padded.reshape(len(matrix), -1, LANES).transpose(1, 0, 2)).ravel()
 
 
 def emitter(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
@@ -192,12 +207,13 @@ def _integer_dots(builder: Any, codes: Any, kind: Any, queries: list[Any], pairs
     zeros, wide = ir.Constant(ir.VectorType(INT, width), None), ir.VectorType(INT, 2 * width)
     codes = builder.bitcast(codes, kind.as_pointer())
     totals = [[cgutils.alloca_once_value(builder, zeros) for _ in range(LANES // width)] for _ in queries]
-    with cgutils.for_range(builder, pairs) as loop:
-        base = builder.mul(loop.index, LONG(2 * LANES))
+
+    def add(number: Any) -> None:
+        base = builder.mul(number, LONG(2 * LANES))
         if ahead is not None:
             _prefetch(builder, ahead, base)
         for query, sums in zip(queries, totals, strict=True):
-            pair = _splat(builder, read(builder, query, loop.index, INT), width)
+            pair = _splat(builder, read(builder, query, number, INT), width)
             factors = builder.sext(builder.bitcast(pair, ir.VectorType(SHORT, 2 * width)), wide)
             for part, total in enumerate(sums):
                 at = builder.add(base, LONG(2 * width * part))
@@ -205,6 +221,13 @@ def _integer_dots(builder: Any, codes: Any, kind: Any, queries: list[Any], pairs
                 products = builder.mul(values, factors)
                 even, odd = (pick(builder, products, range(start, 2 * width, 2)) for start in (0, 1))
                 builder.store(builder.add(builder.load(total), builder.add(even, odd)), total)
+
+    odd = builder.and_(pairs, LONG(1))  # The loop takes two pairs a turn.
+    with builder.if_then(builder.trunc(odd, ir.IntType(1))):
+        add(LONG(0))
+    with cgutils.for_range_slice(builder, odd, pairs, LONG(2)) as (number, _):
+        add(number)
+        add(builder.add(number, LONG(1)))
     return [builder.sitofp(_joined(builder, [builder.load(total) for total in sums]), FLOATS) for sums in totals]
 
 
