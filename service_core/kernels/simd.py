@@ -203,7 +203,7 @@ def _integer_dots(builder: Any, codes: Any, kind: Any, queries: list[Any], pairs
     For each of the `pairs` of dimensions, `codes` points to two integers of `kind` per lane, and a query to one
     32-bit element that holds two int16. The sums are exact as long as they fit an int32.
     """
-    width = 8  # Lanes per register: x86 turns the pattern below into one multiply-add for each.
+    width = 16  # x86 turns the pattern below into one multiply-add for so many lanes, or two without AVX-512.
     zeros, wide = ir.Constant(ir.VectorType(INT, width), None), ir.VectorType(INT, 2 * width)
     codes = builder.bitcast(codes, kind.as_pointer())
     totals = [[cgutils.alloca_once_value(builder, zeros) for _ in range(LANES // width)] for _ in queries]
