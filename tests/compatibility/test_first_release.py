@@ -1,7 +1,8 @@
 """What the first release stored, and the API that it described, still work.
 
 format-1.tar.xz is a data folder that it wrote from synthetic data: a snapshot of each kind, one finished job and
-one still queued. Its answers.json has what that release answered.
+one still queued. Its answers.json has what that release answered. format-1-tuned.tar.xz has a synthetic
+model whose index is stretched and has a prefix.
 """
 
 import json
@@ -9,8 +10,11 @@ import lzma
 import tarfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from service_core.models.queries import RecommendQuery
+from service_core.store import Store
 from tests.server import eventually, serving
 
 HERE = Path(__file__).parent
@@ -42,6 +46,19 @@ def test_its_snapshots_give_the_same_answers(server, recorded):
     assert {model["kind"] for model in listed["models"]} == {"factors", "sparse", "graph", "tensor"}
     for path, body, results in recorded["queries"]:
         assert server.ask(path, **body)["results"] == alike(results), (path, body)
+
+
+def test_its_stretched_index_with_a_prefix_is_searched_exactly(tmp_path):
+    with tarfile.open(HERE / "format-1-tuned.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    model = Store(tmp_path).open("tuned").model
+    items = model.tables.items.vectors
+    assert items.indexes["dot"].lean.size
+    assert items.indexes["dot"].rests.size
+    for query in np.random.default_rng(0).integers(-9, 10, (50, 24)):
+        scores = items.side.vectors @ query + items.side.bias
+        results = model.recommend(RecommendQuery(vector=query.tolist())).results
+        assert [int(hit["id"]) for hit in results] == np.argsort(-scores, kind="stable")[:10].tolist()
 
 
 def test_its_finished_job_downloads_and_its_queued_job_runs(server, recorded):
