@@ -1,8 +1,11 @@
 """One query against approximate libraries, each at its fastest setting that reaches a recall of 0.95."""
 
+import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import faiss
@@ -24,8 +27,28 @@ Search = Callable[[np.ndarray], np.ndarray]
 class Ladder(NamedTuple):
     """One built index, and its settings from the cheapest up."""
 
-    build_seconds: float
+    cost: str
     settings: list[tuple[str, Search]]
+
+
+def cost_of(seconds: float, size: int) -> str:
+    """Describe an index by its build time and its bytes, with those of the vectors that it keeps."""
+    return f"{size / 2**20:.0f} MiB built in {seconds:.1f} s"
+
+
+def scann_size(index: Any) -> int:
+    with tempfile.TemporaryDirectory() as folder:
+        index.serialize(folder)
+        return sum(path.stat().st_size for path in Path(folder).iterdir())
+
+
+def topdot_size(items: np.ndarray) -> int:
+    tracemalloc.start()
+    try:
+        _index = VectorIndex(items)
+        return tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
 
 
 def scann_ladders(items: np.ndarray) -> Iterator[Ladder]:
@@ -39,7 +62,7 @@ def scann_ladders(items: np.ndarray) -> Iterator[Ladder]:
                 index = builder.score_ah(2, anisotropic_quantization_threshold=0.2).reorder(40).build()
             else:
                 index = builder.score_brute_force(quantize=True).reorder(20).build()
-            seconds = time.perf_counter() - began
+            cost = cost_of(time.perf_counter() - began, scann_size(index))
 
             def search(query: np.ndarray, visited: int, reordered: int, index: Any = index) -> np.ndarray:
                 return index.search(query, leaves_to_search=visited, pre_reorder_num_neighbors=reordered)[0]
@@ -47,9 +70,7 @@ def scann_ladders(items: np.ndarray) -> Iterator[Ladder]:
             for reordered in (20, 40, 80, 160, 320) if hashed else (12, 20):
                 label = f"{'AH' if hashed else 'int8'}, {{}} of {leaves} leaves, reorder {reordered}"
                 steps = [visited for visited in EFFORTS if visited <= leaves]
-                yield Ladder(
-                    seconds, [(label.format(n), partial(search, visited=n, reordered=reordered)) for n in steps]
-                )
+                yield Ladder(cost, [(label.format(n), partial(search, visited=n, reordered=reordered)) for n in steps])
 
 
 def hnsw_ladders(items: np.ndarray) -> Iterator[Ladder]:
@@ -58,12 +79,13 @@ def hnsw_ladders(items: np.ndarray) -> Iterator[Ladder]:
         index.hnsw.efConstruction = 100
         with threadpool_limits(2):
             index.add(items)
+        cost = cost_of(time.perf_counter() - began, faiss.serialize_index(index).nbytes)
 
         def search(query: np.ndarray, settings: Any, index: Any = index) -> np.ndarray:
             return index.search(query[None], 10, params=settings)[1][0]
 
         steps = [(f"M {links}, ef {n}", faiss.SearchParametersHNSW(efSearch=n)) for n in EFFORTS[5:]]
-        yield Ladder(time.perf_counter() - began, [(label, partial(search, settings=each)) for label, each in steps])
+        yield Ladder(cost, [(label, partial(search, settings=each)) for label, each in steps])
 
 
 def finalists(ladders: Iterator[Ladder], queries: np.ndarray, truth: Truth) -> dict[str, Search]:
@@ -72,7 +94,7 @@ def finalists(ladders: Iterator[Ladder], queries: np.ndarray, truth: Truth) -> d
     for ladder in ladders:
         for label, search in ladder.settings:
             recall = truth.recall(each(search, queries)())
-            setting = {f"{label}; built in {ladder.build_seconds:.1f} s": search}
+            setting = {f"{label}; {ladder.cost}": search}
             closest = max(closest, (recall, setting), key=lambda pair: pair[0])
             if recall >= RECALL:
                 passing |= setting
@@ -88,7 +110,7 @@ def one_query() -> Iterator[Row]:
 def _rows(name: str, factors: datasets.Factors) -> Iterator[Row]:
     queries, began = factors.users[chosen(len(factors.users), QUERIES)], time.perf_counter()
     ours = VectorIndex(factors.items)
-    work = f"One query, top 10; built in {time.perf_counter() - began:.1f} s"
+    work = f"One query, top 10; {cost_of(time.perf_counter() - began, topdot_size(factors.items))}"
     truth = Truth(queries.astype(float) @ factors.items.T, 10)
     for peer, ladders in (("ScaNN", scann_ladders), ("Faiss HNSW", hnsw_ladders)):
         searches = finalists(ladders(factors.items), queries, truth)

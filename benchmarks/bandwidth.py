@@ -10,7 +10,9 @@ from service_core.exact.dense import DenseSearch
 from service_core.exact.trial import build_index
 from service_core.kernels.dense import Dense
 from service_core.kernels.goal import Goal
+from service_core.kernels.jit import load_all
 from service_core.kernels.simd import LANES
+from service_core.kernels.topk import new_best
 
 MIB = 2**20
 
@@ -25,7 +27,8 @@ def measure(name: str, factors: datasets.Factors) -> str:
     side, queries = Dense(factors.items), factors.users[chosen(len(factors.users), 1000)]
     built = race({"": lambda: build_index(side, queries=factors.users)}, 1)[""]
     search = DenseSearch(built.result, side)
-    seconds = race({"": each(lambda query: search.one(query, 10, Goal()), queries)}, per=len(queries))[""].seconds
+    fill, best = search.prepared(Goal()).fill, new_best(10)
+    seconds = race({"": each(lambda query: fill(query, *best), queries)}, per=len(queries))[""].seconds
     read = np.mean([search.count_reads(query, Goal()) for query in queries]) * 2 * LANES
     size = sum(part.nbytes for part in built.result if isinstance(part, np.ndarray))
     index = f"{built.seconds:.1f} s | {size / MIB:.1f} MiB ({size / factors.items.nbytes:.0%})"
@@ -33,6 +36,7 @@ def measure(name: str, factors: datasets.Factors) -> str:
 
 
 def main() -> None:
+    load_all()
     print("| Data | Index built in | Its size (of the vectors') | Codes read per query | Rate |\n|---|--:|--:|--:|--:|")
     with threadpool_limits(1):
         for name, factors in (*datasets.factor_sets(), ("Gaussian", datasets.gaussian())):

@@ -40,7 +40,7 @@ def _top_rows(name: str, adjacency: csr_array) -> Iterator[Row]:
         "all links": lambda: column_at_a_time(adjacency, 1000, True),
         "diamond": lambda: model.pairs(sampled),
     }
-    pairs, all_pairs, links, all_links, diamond = race(runners, repeats=3).values()
+    pairs, all_pairs, links, all_links, diamond = race(runners).values()
     yield Row(
         "`top_pairs`, top 1,000",
         name,

@@ -133,8 +133,7 @@ def _batch_rows(name: str, factors: datasets.Factors) -> Iterator[Row]:
             "Faiss flat, BLAS": with_blas_from(1, lambda: flat.search(some, 10)[1]),
             "implicit": lambda: model.recommend(np.arange(len(some)), None, filter_already_liked_items=False)[0],
             "Faiss flat, no BLAS": with_blas_from(2**31 - 1, lambda: flat.search(some[:QUERIES], 10)[1]),
-        },
-        repeats=3,
+        }
     )
     timed = per_result(timed)
     truth, one, two = Truth(users[:QUERIES].astype(float) @ items.T, 10), timed.pop("one"), timed.pop("two")
