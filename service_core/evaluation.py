@@ -38,7 +38,8 @@ class EvaluateQuery(Strict):
     queries: int = Field(50, ge=1, le=10_000)
     """How many of the model's rows to ask about."""
     seconds: float = Field(2, gt=0, le=3600)
-    """A curve ends at full recall, or with the first point that takes a quarter of this."""
+    """A curve ends at full recall, or with the first point to take a quarter of this or, if that is more,
+    half the time of the exact search."""
     seed: int = Field(0, ge=0, le=2**63 - 1)
 
 
