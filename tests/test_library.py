@@ -15,6 +15,17 @@ from tests.server import ROOT
 ITEMS = np.array([[1, 0], [0, 2], [3, 3]])
 
 
+def unaligned(values):
+    return np.frombuffer(b"." + values.tobytes(), values.dtype, offset=1)
+
+
+def altered(**arrays):
+    """Return a sparse matrix whose arrays were replaced after scipy had checked them."""
+    matrix = csr_array(np.ones((2, 2), np.float32))
+    vars(matrix).update(arrays)
+    return matrix
+
+
 def test_the_public_names():
     assert service_core.__all__ == [
         "Hits",
@@ -33,7 +44,8 @@ def test_the_public_names():
      np.repeat(ITEMS, 2, axis=1).astype(np.float32)[:, ::2]],
 )  # fmt: skip
 @pytest.mark.parametrize(
-    "query", [[1, 1], np.ones(2), np.ones(4, np.float32)[::2], np.ones(2, ">f4"), np.ones(2, bool)]
+    "query",
+    [[1, 1], np.ones(2), np.ones(4, "f4")[::2], np.ones(2, ">f4"), np.ones(2, bool), unaligned(np.ones(2, "f4"))],
 )
 def test_any_layout_of_numbers_is_read_alike(items, query):
     hits = VectorIndex(items).search(query, k=2)
@@ -53,6 +65,11 @@ def test_rows_can_be_included_and_excluded():
     assert index.search([1, 1], exclude=[2]).rows.tolist() == [1, 0]
     assert index.search([1, 1], include={0, 2}, exclude=np.array([2])).rows.tolist() == [0]
     assert index.search([1, 1], include=[]).rows.tolist() == []
+
+
+def test_sparse_arrays_need_not_be_aligned():
+    matrix = altered(data=unaligned(np.float32([1, 2, 3, 4])), indices=unaligned(np.int32([0, 1, 0, 1])))
+    assert top_pairs(matrix).scores.tolist() == [11]
 
 
 def test_dense_and_sparse_sides_mix():
@@ -79,6 +96,9 @@ def test_dense_and_sparse_sides_mix():
         (lambda: top_pairs(ITEMS, ITEMS.T), "left has 2 but right has 3"),
         (lambda: top_pairs(csr_array([[np.inf]])), "infinity"),
         (lambda: top_pairs(csr_array(([1], [5], [0, 1]), (1, 2))), "outside its shape"),
+        (lambda: top_pairs(altered(indices=np.int64([0, 1, 0, 2**32 + 1]))), "outside its shape"),
+        (lambda: top_pairs(altered(indptr=np.int32([0, 2, 9]))), "not a valid sparse matrix"),
+        (lambda: top_pairs(ITEMS, min_score=np.nan), "min_score must be a number"),
         (lambda: top_pairs(ITEMS, metric="euclidean", method="diamond"), "does not apply"),
         (lambda: top_pairs(ITEMS, metric="euclidean", order="magnitude"), "does not apply"),
     ],

@@ -46,7 +46,8 @@ def as_matrix(values: Any, name: str) -> np.ndarray:
 
 def is_vector(values: Any, width: int) -> bool:
     """Tell whether a kernel can read something as a vector as it is. It may still not be finite."""
-    return type(values) is np.ndarray and values.dtype is FLOAT32 and values.strides == (4,) and len(values) == width
+    floats = type(values) is np.ndarray and values.dtype is FLOAT32
+    return floats and values.strides == (4,) and len(values) == width and values.flags.aligned
 
 
 def as_vector(values: Any, width: int, name: str) -> np.ndarray:
@@ -72,8 +73,11 @@ def as_sparse(matrix: Any, name: str, by_columns: bool = True) -> Sparse:
     """
     if matrix.ndim != 2 or not 0 < min(matrix.shape) <= max(matrix.shape) <= MAX_ROWS:
         raise InvalidInputError(f"{name} must have from 1 to {MAX_ROWS:,} rows and columns, not {matrix.shape}.")
-    matrix = csr_array(matrix)
-    rows = Lists(matrix.indptr.astype(np.int64), np.ascontiguousarray(matrix.indices, np.int32))
+    try:
+        matrix = csr_array(matrix)
+    except ValueError as error:
+        raise InvalidInputError(f"{name} is not a valid sparse matrix: {error}.") from None
+    rows = Lists(matrix.indptr.astype(np.int64), _as_int32(matrix.indices))
     # The survey checks float32 values in the same pass; for others it gets the indices again.
     floats = is_vector(matrix.data, len(rows.indices))
     sound, rising, ones = _survey(*rows[:2], matrix.data if floats else rows.indices.view(np.float32), matrix.shape[1])
@@ -95,6 +99,13 @@ def as_sparse(matrix: Any, name: str, by_columns: bool = True) -> Sparse:
         values = flipped.data if rows.values.size else NO_F32
         columns = Lists(flipped.indptr.astype(np.int64), flipped.indices.astype(np.int32, copy=False), values)
     return Sparse(rows, columns, row_squares(rows))
+
+
+def _as_int32(indices: np.ndarray) -> np.ndarray:
+    """Return indices that a kernel can read. Any beyond int32 stay out of range, where a cast would wrap them."""
+    if indices.dtype != np.int32:
+        return np.clip(indices, -1, np.iinfo(np.int32).max, out=np.empty(len(indices), np.int32), casting="unsafe")
+    return np.require(indices, requirements=["C", "A"])
 
 
 def row_squares(rows: Lists, weights: np.ndarray = NO_F64) -> np.ndarray:

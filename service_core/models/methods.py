@@ -1,5 +1,6 @@
 """The choice of method for one search, and the sampling settings that go with it."""
 
+import math
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -51,4 +52,6 @@ def goal_of(metric: str, order: str = "largest", min_score: float | None = None)
         raise InvalidInputError(f"Unknown order {order!r}. Use largest or magnitude.")
     if metric == "euclidean" and order == "magnitude":
         raise InvalidInputError("Order 'magnitude' does not apply to distances, which come smallest first.")
+    if min_score is not None and math.isnan(float(min_score)):
+        raise InvalidInputError(f"min_score must be a number, not {min_score!r}.")
     return goal_for(METRICS[metric], order == "magnitude", min_score)
