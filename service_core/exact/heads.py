@@ -17,6 +17,9 @@ SAMPLE = 512
 PASSING_SHARE, PASSING_RATIO = 3e-4, 16
 """Heads may let this share of pairs reach the threshold, and this many more for each that truly does."""
 
+MOST_PASSING = 0.004
+"""But no larger share than this, however low the threshold: a true score costs as much as 50 rough ones."""
+
 
 def shortened(one: Measured, two: Measured, level: float) -> tuple[Measured, Measured]:
     """Return both sides with the shortest heads that few pairs get past `level` with, or else as they are."""
@@ -25,7 +28,8 @@ def shortened(one: Measured, two: Measured, level: float) -> tuple[Measured, Mea
         return one, two
     left, right = (_sample(side, level, seed) for seed, side in enumerate((one, two)))
     basis = np.linalg.eigh(sum(side.vectors.T @ side.vectors for side in (left, right)).astype(np.float64))[1]
-    allowed = PASSING_SHARE * SAMPLE**2 + PASSING_RATIO * np.count_nonzero(left.vectors @ right.vectors.T >= level)
+    reaching = int(np.count_nonzero(left.vectors @ right.vectors.T >= level))
+    allowed = min(PASSING_SHARE * SAMPLE**2 + PASSING_RATIO * reaching, MOST_PASSING * SAMPLE**2)
     for share in SHARES:
         components = basis[:, 1 - 2 * round(share * width / 2) :].astype(np.float32)
         if np.count_nonzero(_heads(left, components).vectors @ _heads(right, components).vectors.T >= level) <= allowed:

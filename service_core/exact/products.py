@@ -111,11 +111,13 @@ def top_products(
 
 def _meet_the_rest(task: _Task, one: Measured, two: Measured, deadline: Deadline, best: Best) -> tuple[int, float]:
     """Do as `_meet` for every row that is long enough to reach the pilot's threshold."""
-    level = best.merits[0] / task.unit * (1 - SLACK)
+    level = float(best.merits[0]) / task.unit * (1 - SLACK)
     lefts = _longest(one, int(np.count_nonzero(one.lengths >= level)))
     rights = np.flatnonzero(two.lengths >= level).astype(np.int32)
     if not (len(lefts) and len(rights)):
         return 0, 0.0
+    if deadline.passed():
+        return 0, 1.0
     share = np.mean(np.outer(_spread(one.lengths[lefts]), _spread(two.lengths[rights])) >= level)
     if share * len(lefts) * len(rights) <= PAIRS_PER_CLUSTERED_ROW * (len(lefts) + len(rights)):
         tiles = plain_tiles(two, rights)

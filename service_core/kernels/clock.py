@@ -37,8 +37,11 @@ class Deadline(NamedTuple):
     def cancelled(self) -> bool:
         return bool(self.moment[0] == 0)
 
+    def seconds_left(self) -> float:
+        return float(self.moment[0]) - time.clock_gettime(time.CLOCK_MONOTONIC)
+
     def passed(self) -> bool:
-        return bool(time.clock_gettime(time.CLOCK_MONOTONIC) > self.moment[0])
+        return self.seconds_left() < 0
 
 
 NEVER = Deadline(np.array([math.inf]))

@@ -27,6 +27,11 @@ from service_core.sampling.rescore import Candidates
 from service_core.sampling.walks import Walks, dense_walks
 
 MOST_TILED_VALUES = 1 << 24
+TILED_VALUES_PER_QUERY = 2048
+"""Making tiles of so many values takes as long as one query to an index."""
+
+SECONDS_PER_TILED_VALUE = 1e-7
+"""A few times the usual, since making tiles cannot stop for a time limit."""
 
 
 class VectorTables(NamedTuple):
@@ -131,7 +136,7 @@ class VectorSet:
     ) -> Found:
         """Return the k best pairs of a `left` row and one of ours, or with None, of two of ours."""
         other = left or self
-        if method.name == "exact" and self._suits_tiles(goal, method, biased):
+        if method.name == "exact" and self._suits_tiles(other, goal, method, biased):
             right = self.vectors if left else None
             if found := top_products(other.vectors, right, k, goal, excluded, method.deadline):
                 return found
@@ -150,10 +155,13 @@ class VectorSet:
         pairing = Pairing(other.walks(goal.metric, biased), self.walks(goal.metric, biased), within=left is None)
         return sample_pairs(pairing, k, goal, method, candidates)
 
-    def _suits_tiles(self, goal: Goal, method: Method, biased: bool) -> bool:
-        """Tiles are made anew for each search, which would slow down shards and hold up a time limit on a large set."""
-        indexed = "dot" in self.tables.indexes and self.vectors.size > MOST_TILED_VALUES
-        return goal.metric == DOT and not biased and method.shard.total == 1 and not indexed
+    def _suits_tiles(self, left: "VectorSet", goal: Goal, method: Method, biased: bool) -> bool:
+        """Tiles are made anew for each search or shard, so an index that is ready can be the better choice."""
+        if goal.metric != DOT or biased or method.shard.total > 1:
+            return False
+        pays = self.vectors.size <= min(MOST_TILED_VALUES, TILED_VALUES_PER_QUERY * left.count)
+        in_time = SECONDS_PER_TILED_VALUE * self.vectors.size < method.deadline.seconds_left()
+        return "dot" not in self.tables.indexes or (pays and in_time)
 
     def _sample(
         self, vector: np.ndarray, bias: float | None, k: int, goal: Goal, eligible: Eligible, method: Method

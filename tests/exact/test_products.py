@@ -13,6 +13,9 @@ from service_core.kernels.goal import Goal
 from service_core.kernels.sparse import NO_LISTS, Lists
 from service_core.kernels.topk import split_keys
 from service_core.models import vector_set
+from service_core.models.data import FactorsData
+from service_core.models.kinds import build_model
+from service_core.models.queries import PairsQuery
 from tests.oracle import STYLES, check, merit, ranking, seeds, styles, true_scores, vectors
 
 
@@ -87,7 +90,8 @@ def test_a_search_stopped_after_its_pilot_bounds_what_it_left(stages, monkeypatc
 
 @pytest.mark.parametrize("style", [style for style in STYLES if style not in ("zero", "tiny", "huge", "mixed scales")])
 @pytest.mark.parametrize("width", [24, 301])
-def test_heads_never_score_below_their_rows(width, style):
+def test_heads_never_score_below_their_rows(monkeypatch, width, style):
+    monkeypatch.setattr(heads, "MOST_PASSING", 1)
     rows = vectors(0, 300, width, style).astype(np.float32)
     norms = np.linalg.norm(rows.astype(float), axis=1)
     side = Measured(rows, norms / norms.max(), float(norms.max()))
@@ -95,3 +99,24 @@ def test_heads_never_score_below_their_rows(width, style):
     assert short.vectors.shape[1] < width / 3
     assert (true_scores(short.vectors, short.vectors)[0] >= true_scores(rows, rows)[0] / side.unit**2).all()
     assert (np.linalg.norm(short.vectors, axis=1) <= short.lengths * (1 + 1e-6)).all()
+
+
+@pytest.mark.parametrize("case", ["large k", "longest rows score low"])
+def test_a_low_first_threshold_does_not_let_most_pairs_get_a_true_score(case):
+    left, right = np.random.default_rng(0).standard_normal((2, 5000, 64))
+    left, right = (side / np.linalg.norm(side, axis=1, keepdims=True) for side in (left, right))
+    if case != "large k":
+        for column, side in enumerate((left, right)):
+            side[:1100] *= 0.05
+            side[:1100, column] = 1.01
+    assert top_pairs(left, right, 60_000 if case == "large k" else 10).stats["scored"] < 5000**2 / 20
+
+
+@pytest.mark.parametrize(("users", "seconds", "tiled"), [(100, 10_000, True), (100, 100, False), (3, 10_000, False)])
+def test_a_model_uses_its_index_for_few_left_rows_or_a_short_time_limit(monkeypatch, users, seconds, tiled):
+    calls = []
+    monkeypatch.setattr(vector_set, "top_products", lambda *arguments: calls.append(arguments))
+    monkeypatch.setattr(vector_set, "SECONDS_PER_TILED_VALUE", 0.1)
+    model = build_model(FactorsData(*(vectors(0, count, 16, "clustered") for count in (1000, users))))
+    assert model.pairs(PairsQuery(), Deadline.after(1000 * seconds)).exact
+    assert bool(calls) == tiled
