@@ -1,11 +1,7 @@
 """One query against approximate libraries, each at its fastest setting that reaches a recall of 0.95."""
 
-import tempfile
-import time
-import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import faiss
@@ -14,7 +10,7 @@ import scann
 from threadpoolctl import threadpool_limits
 
 from benchmarks import datasets
-from benchmarks.timing import Row, Truth, each, race
+from benchmarks.timing import Row, Truth, built, each, race
 from benchmarks.vectors import chosen
 from service_core import VectorIndex
 
@@ -31,38 +27,17 @@ class Ladder(NamedTuple):
     settings: list[tuple[str, Search]]
 
 
-def cost_of(seconds: float, size: int) -> str:
-    """Describe an index by its build time and its bytes, with those of the vectors that it keeps."""
-    return f"{size / 2**20:.0f} MiB built in {seconds:.1f} s"
-
-
-def scann_size(index: Any) -> int:
-    with tempfile.TemporaryDirectory() as folder:
-        index.serialize(folder)
-        return sum(path.stat().st_size for path in Path(folder).iterdir())
-
-
-def topdot_size(items: np.ndarray) -> int:
-    tracemalloc.start()
-    try:
-        _index = VectorIndex(items)
-        return tracemalloc.get_traced_memory()[0]
-    finally:
-        tracemalloc.stop()
-
-
 def scann_ladders(items: np.ndarray) -> Iterator[Ladder]:
     for leaves in (int(len(items) ** 0.5) // 2, int(len(items) ** 0.5) * 2):
         for hashed in (True, False):
-            began = time.perf_counter()
             builder = scann.scann_ops_pybind.builder(items, 10, "dot_product").tree(
                 leaves, 8, training_sample_size=50_000
             )
             if hashed:
-                index = builder.score_ah(2, anisotropic_quantization_threshold=0.2).reorder(40).build()
+                builder = builder.score_ah(2, anisotropic_quantization_threshold=0.2).reorder(40)
             else:
-                index = builder.score_brute_force(quantize=True).reorder(20).build()
-            cost = cost_of(time.perf_counter() - began, scann_size(index))
+                builder = builder.score_brute_force(quantize=True).reorder(20)
+            index, cost = built(builder.build)
 
             def search(query: np.ndarray, visited: int, reordered: int, index: Any = index) -> np.ndarray:
                 return index.search(query, leaves_to_search=visited, pre_reorder_num_neighbors=reordered)[0]
@@ -75,11 +50,10 @@ def scann_ladders(items: np.ndarray) -> Iterator[Ladder]:
 
 def hnsw_ladders(items: np.ndarray) -> Iterator[Ladder]:
     for links in (16, 32):
-        began, index = time.perf_counter(), faiss.IndexHNSWFlat(items.shape[1], links, faiss.METRIC_INNER_PRODUCT)
+        index = faiss.IndexHNSWFlat(items.shape[1], links, faiss.METRIC_INNER_PRODUCT)
         index.hnsw.efConstruction = 100
         with threadpool_limits(2):
-            index.add(items)
-        cost = cost_of(time.perf_counter() - began, faiss.serialize_index(index).nbytes)
+            _, cost = built(partial(index.add, items))
 
         def search(query: np.ndarray, settings: Any, index: Any = index) -> np.ndarray:
             return index.search(query[None], 10, params=settings)[1][0]
@@ -108,9 +82,9 @@ def one_query() -> Iterator[Row]:
 
 
 def _rows(name: str, factors: datasets.Factors) -> Iterator[Row]:
-    queries, began = factors.users[chosen(len(factors.users), QUERIES)], time.perf_counter()
-    ours = VectorIndex(factors.items)
-    work = f"One query, top 10; {cost_of(time.perf_counter() - began, topdot_size(factors.items))}"
+    queries = factors.users[chosen(len(factors.users), QUERIES)]
+    ours, cost = built(partial(VectorIndex, factors.items))
+    work = f"One query, top 10; {cost}"
     truth = Truth(queries.astype(float) @ factors.items.T, 10)
     for peer, ladders in (("ScaNN", scann_ladders), ("Faiss HNSW", hnsw_ladders)):
         searches = finalists(ladders(factors.items), queries, truth)

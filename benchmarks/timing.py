@@ -1,5 +1,6 @@
 """Interleaved timing, and the table that every suite prints."""
 
+import ctypes
 import gc
 import statistics
 import time
@@ -48,6 +49,25 @@ def race(runners: dict[str, Callable[[], Any]], repeats: int = REPEATS, per: int
             times[name].append(time.perf_counter() - began)
             gc.enable()
     return {name: Timed(statistics.median(times[name]) / per, results[name]) for name in runners}
+
+
+def built(build: Callable[[], Any]) -> tuple[Any, str]:
+    """Build an index, and describe the time that it took and the memory that it keeps, its vectors included."""
+    before, timed = _allocated(), race({"": build}, 1)[""]
+    return timed.result, f"{(_allocated() - before) / 2**20:.0f} MiB built in {timed.seconds:.1f} s"
+
+
+class _Heap(ctypes.Structure):
+    _fields_ = (("counts", ctypes.c_size_t * 10),)
+
+
+def _allocated() -> int:
+    """Return the bytes that glibc has handed out, to numpy and C++ alike."""
+    gc.collect()
+    survey = ctypes.CDLL(None).mallinfo2
+    survey.restype = _Heap
+    _, _, _, _, mapped, _, _, in_use, _, _ = survey().counts
+    return mapped + in_use
 
 
 def per_result(timed: dict[str, Timed]) -> dict[str, Timed]:
