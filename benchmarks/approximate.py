@@ -15,7 +15,7 @@ from benchmarks.vectors import chosen
 from service_core import VectorIndex
 
 QUERIES, RECALL = 500, 0.95
-EFFORTS = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512]
+EFFORTS = [*range(1, 10), *range(10, 32, 2), *range(32, 64, 4), 64, 80, 96, 128, 192, 256, 384, 512]
 
 Search = Callable[[np.ndarray], np.ndarray]
 
@@ -42,7 +42,7 @@ def scann_ladders(items: np.ndarray) -> Iterator[Ladder]:
             def search(query: np.ndarray, visited: int, reordered: int, index: Any = index) -> np.ndarray:
                 return index.search(query, leaves_to_search=visited, pre_reorder_num_neighbors=reordered)[0]
 
-            for reordered in (20, 40, 80, 160, 320) if hashed else (12, 20):
+            for reordered in (20, 30, 40, 60, 80, 120, 160, 240, 320) if hashed else (12, 20):
                 label = f"{'AH' if hashed else 'int8'}, {{}} of {leaves} leaves, reorder {reordered}"
                 steps = [visited for visited in EFFORTS if visited <= leaves]
                 yield Ladder(cost, [(label.format(n), partial(search, visited=n, reordered=reordered)) for n in steps])
@@ -58,7 +58,7 @@ def hnsw_ladders(items: np.ndarray) -> Iterator[Ladder]:
         def search(query: np.ndarray, settings: Any, index: Any = index) -> np.ndarray:
             return index.search(query[None], 10, params=settings)[1][0]
 
-        steps = [(f"M {links}, ef {n}", faiss.SearchParametersHNSW(efSearch=n)) for n in EFFORTS[5:]]
+        steps = [(f"M {links}, ef {n}", faiss.SearchParametersHNSW(efSearch=n)) for n in EFFORTS if n >= 8]
         yield Ladder(cost, [(label, partial(search, settings=each)) for label, each in steps])
 
 

@@ -79,7 +79,8 @@ def latency(server: Server, users: int) -> None:
 def main() -> None:
     root = datasets.folder()
     if root is None:
-        raise SystemExit("TOPDOT_DATASETS is not set, and this benchmark needs the public data sets.")
+        print("TOPDOT_DATASETS is not set, so the benchmark of jobs is skipped.")
+        return
     factors = datasets.factors(root, "spark-als-music")
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         Store(Path(folder)).publish("music", FactorsData(factors.items, factors.users))
