@@ -80,7 +80,8 @@ def catalogue(name: str, count: int, folder: Path) -> str:
             ask(f"{url}/v1/models/big/recommend", {"vector": query.tolist()})
         resident = memory(process.pid, "VmRSS") * GIB / path.stat().st_size
     items, model, queries = np.load(path), Store(folder).open("big").model, users[chosen(len(users), 12)]
-    flat, theirs = flat_index(items), implicit_model(queries, items)
+    with threadpool_limits(1):  # implicit warns otherwise.
+        flat, theirs = flat_index(items), implicit_model(queries, items)
     runners = {
         "ours": each(model.recommend, [RecommendQuery(vector=query.tolist()) for query in queries]),
         "Faiss flat": each(lambda query: flat.search(query[None], 10), queries),

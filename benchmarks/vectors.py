@@ -69,7 +69,7 @@ def one_query_row(name: str, factors: datasets.Factors, k: int, cosine: bool, co
         "Faiss flat": each(lambda query: flat.search(query, k)[1][0], source[few, None]),
         "implicit": each(by_implicit, few.tolist()),
     }
-    timed = per_result(race(runners))
+    timed = per_result(race(runners, repeats=15))
     truth, mine = Truth(source[few].astype(float) @ searched.T, k), timed.pop("topdot")
     peer, theirs = fastest(timed)
     work = f"One query, {'cosine, ' * cosine}top {k}"
@@ -133,7 +133,8 @@ def _batch_rows(name: str, factors: datasets.Factors) -> Iterator[Row]:
             "Faiss flat, BLAS": with_blas_from(1, lambda: flat.search(some, 10)[1]),
             "implicit": lambda: model.recommend(np.arange(len(some)), None, filter_already_liked_items=False)[0],
             "Faiss flat, no BLAS": with_blas_from(2**31 - 1, lambda: flat.search(some[:QUERIES], 10)[1]),
-        }
+        },
+        repeats=9,
     )
     timed = per_result(timed)
     truth, one, two = Truth(users[:QUERIES].astype(float) @ items.T, 10), timed.pop("one"), timed.pop("two")
