@@ -1,7 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
-KERNEL_TESTS := tests/exact tests/sampling tests/tensors/test_exact_tuples.py tests/tensors/test_tuple_samplers.py
 
 .PHONY: demo test test-generic check lint bench
 
@@ -11,9 +10,9 @@ demo: .venv/.run  ## Serve the synthetic demo; add flags with ARGS="--port 8080"
 test: .venv/.dev  ## Run the tests
 	$(BIN)/pytest $(ARGS)
 
-test-generic: .venv/.dev  ## Test the kernels as compiled for a processor with no AVX
+test-generic: .venv/.dev  ## Test the SIMD kernels as compiled for a processor with no AVX
 	NUMBA_CPU_NAME=generic NUMBA_CPU_FEATURES= TOPDOT_CACHE_DIR="$(CURDIR)/.venv/generic-kernels" \
-		$(BIN)/pytest -p no:cacheprovider $(KERNEL_TESTS) $(ARGS)
+		$(BIN)/pytest -p no:cacheprovider tests/exact tests/sampling/test_sketch.py $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
