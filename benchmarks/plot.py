@@ -10,23 +10,23 @@ from matplotlib.ticker import NullLocator, StrMethodFormatter
 
 from benchmarks.timing import Row
 
-SAMPLED = re.compile("diamond|wedge", re.IGNORECASE)
+LEFT_OUT = re.compile("diamond|wedge|`recall`|Client`", re.IGNORECASE)
 
 
 def caption(row: Row) -> str:
     """Name a comparison without its settings, so that it is the same for every data set."""
-    work, peer = (re.split(r";| \(", text)[0].replace("`", "") for text in (row.work, row.peer))
+    work, peer = (re.split(r";| \(|, timed on|, \d+ levels", text)[0].replace("`", "") for text in (row.work, row.peer))
     return f"{work} — {'Faiss flat or implicit' if peer.startswith(('Faiss flat', 'implicit')) else peer}"
 
 
 def draw(rows: list[Row], path: Path) -> None:
-    rows = [row for row in rows if not SAMPLED.search(row.work) and row.peer != "topdot, one thread"]
+    rows = [row for row in rows if not LEFT_OUT.search(row.work) and row.peer != "topdot, one thread"]
     captions = list(dict.fromkeys(map(caption, rows)))
     # Text stays text, and the same ratios give the same file.
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "topdot", "font.size": 9}):
         figure = Figure((10, 1.4 + 0.26 * len(captions)), layout="constrained")
         axes = figure.subplots()
-        for data, marker in zip(dict.fromkeys(row.data for row in rows), cycle("osD^v")):
+        for data, marker in zip(dict.fromkeys(row.data for row in rows), cycle("osD^vPX")):
             own = [row for row in rows if row.data == data]
             lines = [captions.index(caption(row)) for row in own]
             axes.plot([row.ratio for row in own], lines, marker, label=data, alpha=0.85, zorder=3)
@@ -36,5 +36,5 @@ def draw(rows: list[Row], path: Path) -> None:
         axes.invert_yaxis()
         axes.xaxis.set(major_formatter=StrMethodFormatter("{x:,g}x"), minor_locator=NullLocator())
         axes.grid(color="#e4e4e4")
-        figure.legend(loc="outside upper center", ncols=5, frameon=False)
+        figure.legend(loc="outside upper center", ncols=4, frameon=False)
         figure.savefig(path, metadata={"Date": None})
