@@ -116,6 +116,7 @@ class Registry:
     def load(self) -> bool:
         """Open the models. Return False if an outage keeps a replica from having all that are sound, up to date."""
         if not self.store.is_remote:
+            self.store.choose_database()
             self.refresh()
             return True
         try:

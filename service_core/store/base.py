@@ -111,6 +111,14 @@ class ModelStore(ABC):
         """Let services that start together, each with the same files to import, take turns."""
         return ExitStack()
 
+    def choose_database(self) -> None:
+        """Make a service's database the one that other processes must use, unless some batch is in another."""
+        return
+
+    def require_database(self, name: str | None = None, known: int = 0) -> None:
+        """Refuse a log that is not this store's. With a name, only if that model has batches after a `known` one."""
+        return
+
     def marker(self, name: str) -> Marker:
         return Marker(self._changes / f"{name}.head")
 
@@ -168,6 +176,8 @@ class ModelStore(ABC):
         """
         check_name(name)
         head, is_new = self._head(name, 0), name not in self.names()
+        if is_new or cutoffs is None:
+            self.require_database(name, head)
         since = head if is_new else 0
         try:
             since = Lineage.of(self.manifest(name)).since

@@ -35,6 +35,7 @@ def compact(
     """Return how many changes were folded in. A crash at any point loses nothing, and the next call starts again."""
     with store.compacting(name):
         snapshot = store.current(name)
+        store.require_database(name, snapshot.revision)
         if not offers(model := snapshot.model, Changeable):
             return 0
         if snapshot.pending:

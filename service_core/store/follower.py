@@ -118,6 +118,7 @@ class Follower:
     def write(self, batch: Batch, key: str | None = None, max_pending: int = MAX_PENDING) -> dict[str, Any]:
         """Apply a batch durably, whole or not at all, and return the answer. A known `key` gets its first answer."""
         digest = hashlib.sha256(to_json(batch)).hexdigest() if key is not None else ""
+        self._store.require_database()
         while True:
             # A vector belongs to the version that is active, so a new one cannot wait for the next poll.
             if not self.has_version(self._store.stamp(self._name)):
@@ -170,7 +171,9 @@ class Follower:
 
     def _open(self) -> tuple[Stamp | None, Snapshot]:
         stamp = self._store.stamp(self._name)
-        self._prepare(snapshot := self._store.current(self._name))
+        snapshot = self._store.current(self._name)
+        self._store.require_database(self._name, snapshot.revision)
+        self._prepare(snapshot)
         return stamp, snapshot
 
 

@@ -2,7 +2,7 @@
 
     models/NAME/active       the active version's number
     models/NAME/3/           a snapshot
-    changes/                 the log unless it is in PostgreSQL, each model's marker, and locks on compactions
+    changes/                 the log unless it is in PostgreSQL, which of the two, models' markers, and locks
     staging/                 imports under way
     store.lock               held while any of these changes
 
@@ -20,6 +20,7 @@ from service_core.errors import InvalidInputError, LogError, NotFoundError, Stor
 from service_core.store.base import KEPT_VERSIONS, NAME, ModelStore, Stamp, check_name, unknown_model
 from service_core.store.database import Database, SqliteDatabase
 from service_core.store.locks import file_lock
+from service_core.store.log_place import POSTGRESQL, SQLITE, LogPlace
 from service_core.store.pins import open_pin, write_pin
 from service_core.store.snapshot import (
     MANIFEST,
@@ -40,6 +41,7 @@ class Store(ModelStore):
     def __init__(self, folder: Path, keep: int = KEPT_VERSIONS, database: Database | None = None) -> None:
         super().__init__(folder, keep, database or SqliteDatabase(Path(folder, "changes", "log.sqlite")))
         self._models = self.folder / "models"
+        self._log_place = LogPlace(self._changes, POSTGRESQL if database else SQLITE)
 
     def names(self) -> list[str]:
         found = filter(NAME.fullmatch, _entries(self._models))
@@ -86,6 +88,13 @@ class Store(ModelStore):
         elif version not in self.versions(name):
             raise self._no_such_version(name, version)
         return open_snapshot(self._models / name / version, name, version)
+
+    def choose_database(self) -> None:
+        self._log_place.claim(replace=not any(self.marker(name).value[0] for name in self.names()))
+
+    def require_database(self, name: str | None = None, known: int = 0) -> None:
+        if name is None or self.marker(name).value[0] > known:
+            self._log_place.require()
 
     def folder_of(self, name: str, version: str) -> Path:
         return self._models / name / version
@@ -149,6 +158,7 @@ class Store(ModelStore):
     def delete(self, name: str) -> None:
         if name not in self.names() + self.inactive_names():
             raise unknown_model(name, self.names())
+        self.require_database(name)
         with self._writing(), self.scratch() as scratch, self._locked(), ExitStack() as log:
             if has_log := self._head(name, 0) > 0:
                 log.enter_context(self.log.locked(name)).clear()

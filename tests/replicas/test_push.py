@@ -76,5 +76,6 @@ def test_changes_in_another_database_or_in_two_are_not_dropped(deployment, tmp_p
     (source := Store(tmp_path / "switched")).publish("n", version(1))
     for store in (source, deployment.settings(data_dir=source.folder).folder_store()):
         Follower(store, "n").write(batch_of(Changes(delete={"items": ["0"]})))
+        (source.folder / "changes" / "database").unlink()
     with pytest.raises(ConflictError, match="Both the folder and the database"):
         push(source.folder, target, "n", print)
