@@ -194,7 +194,7 @@ class RatingsSource(_CatalogueSource):
         None, ge=1, le=MAX_RANK, description="The number of factors. Alone, it asks for a plain SVD."
     )
     regularization: float | None = Field(None, ge=1e-6, le=1e9, description="That of ALS.")
-    alpha: float | None = Field(None, ge=1e-9, le=1e9, description="For ALS: the confidence in a rating of 1.")
+    alpha: float | None = Field(None, ge=1e-40, le=1e40, description="For ALS: the confidence in a rating of 1.")
     weighting: Weighting | None = Field(None, description="Ratings count as they are, as ln(1 + r), or all as 1.")
     popularity: float | None = Field(None, ge=0, le=1e9, description="An item's bias is this times ln(1 + its users).")
 

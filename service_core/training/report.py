@@ -23,7 +23,7 @@ def warning_about(trained: Trained) -> str | None:
     if not (trained.result and trained.popular):
         return (
             f"There is too little data to tell whether the model is good: that takes {FEWEST_HELD_OUT} users with two "
-            f"or more events, and the log has {trained.held_out}."
+            f"or more events above 0, and the log has {trained.held_out}."
         )
     gain, rate = trained.result.hit_rate - trained.popular.hit_rate, trained.popular.hit_rate
     if gain <= 0:

@@ -19,7 +19,7 @@ from service_core.training.holdout import Holdout, Result
 from service_core.training.svd import item_factors
 
 FEWEST_HELD_OUT = 200
-"""With fewer, chance decides between models, so none is chosen and the usual settings stand."""
+"""With fewer, chance decides between models, so none is tried."""
 
 FIRST_RANK, HIGHEST_RANK, FIRST_ALPHA, FIRST_REGULARIZATION = 32, 128, 10.0, 30.0
 FIRST_ITERATIONS, TRIAL_ITERATIONS, LAST_ITERATIONS, UNAIDED_ITERATIONS = 3, 2, 2, 12
@@ -28,8 +28,10 @@ STEP, MOST_STEPS = 3.0, 3
 LEAST_GAIN = 1.005
 """A trial must beat the best by this factor, since it has had more iterations too."""
 
-POPULARITY_SHARES = (0.03, 0.1, 0.3, 1.0, 10.0)
+POPULARITY_SHARES, CAUTIOUS_SHARE = (0.03, 0.1, 0.3, 1.0, 10.0), 0.1
 """Of a typical user's highest score."""
+
+MOST_POPULARITY = 1e9
 
 
 class Trained(NamedTuple):
@@ -52,9 +54,8 @@ def train(log: csr_array, fixed: dict[str, Any], progress: Progress) -> Trained:
         holdout = Holdout(log)
         try:
             if len(holdout.users) < FEWEST_HELD_OUT:
-                settings = _first_settings(log, fixed)
                 progress("Fitting factors")
-                return Trained(settings, _fit(log, settings, None, holdout), len(holdout.users), None, None)
+                return Trained(*_cautious_model(log, fixed, len(holdout.users)), len(holdout.users), None, None)
             best = _Search(holdout, fixed, progress).best()
             progress("Fitting the best model to all events")
             settings = best.settings
@@ -66,6 +67,38 @@ def train(log: csr_array, fixed: dict[str, Any], progress: Progress) -> Trained:
     return Trained(settings, factors, len(holdout.users), best.result, holdout.judge_popular())
 
 
+def _cautious_model(log: csr_array, fixed: dict[str, Any], users_with_several: int) -> tuple[Settings, Factors]:
+    """Left alone, ALS learns a small log by heart, and scores all else by noise. So it is held back, and popularity
+    decides where the factors have no opinion: nearly everywhere, if most users have only one event.
+    """
+    settings = _first_settings(log, fixed)
+    if settings.algorithm == "svd":
+        factors = svd_factors(weighted(log, settings), settings.rank)
+    else:
+        svd = rough_svd(log, settings)
+        if "regularization" not in fixed:  # Past the largest singular value of the confidences, the factors vanish.
+            largest = settings.alpha * float(np.linalg.norm(svd.users[:, 0].astype(np.float64)))
+            settings = settings._replace(regularization=_rounded(min(FIRST_REGULARIZATION, max(largest / 2, 1e-6))))
+        factors = als(log, settings, start_from_svd(svd, log, settings), UNAIDED_ITERATIONS)
+    if _fixes_popularity(fixed):
+        return settings, factors
+    share = min(POPULARITY_SHARES[-1], CAUTIOUS_SHARE * log.shape[0] / max(users_with_several, 1))
+    return settings._replace(popularity=_popularity(share, factors, np.arange(log.shape[0]))), factors
+
+
+def _is_given(fixed: dict[str, Any]) -> bool:
+    return fixed.keys() >= {"rank", "alpha", "regularization"}
+
+
+def _fixes_popularity(fixed: dict[str, Any]) -> bool:
+    return "popularity" in fixed or _is_given(fixed)
+
+
+def _popularity(share: float, factors: Factors, users: np.ndarray) -> float:
+    highest = float(np.median((factors.users[users[:64]].astype(np.float64) @ factors.items.T).max(axis=1)))
+    return _rounded(min(share * highest if highest > 0 else share, MOST_POPULARITY))
+
+
 def _weightings(log: csr_array, fixed: dict[str, Any]) -> list[Weighting]:
     if "weighting" in fixed or "alpha" in fixed or log.data.min() == log.data.max():
         return [fixed.get("weighting", "plain")]
@@ -74,7 +107,8 @@ def _weightings(log: csr_array, fixed: dict[str, Any]) -> list[Weighting]:
 
 def _first_settings(log: csr_array, fixed: dict[str, Any]) -> Settings:
     rank = min(FIRST_RANK, max(1, min(log.shape) // 4))
-    settings = Settings("als", rank, _weightings(log, fixed)[0])._replace(**fixed)
+    algorithm: Any = "als" if log.data.max() > 0 else "svd"  # ALS learns nothing from dislikes alone.
+    settings = Settings(algorithm, rank, _weightings(log, fixed)[0])._replace(**fixed)
     if settings.algorithm == "svd":
         return settings
     regularization = _rounded(FIRST_REGULARIZATION * min(1.0, log.nnz / 100_000) ** 0.5)
@@ -91,11 +125,9 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _fit(log: csr_array, settings: Settings, tried: Factors | None, holdout: Holdout) -> Factors:
+def _fit(log: csr_array, settings: Settings, tried: Factors, holdout: Holdout) -> Factors:
     if settings.algorithm == "svd":
         return svd_factors(weighted(log, settings), settings.rank)
-    if tried is None:
-        return als(log, settings, start_from_svd(rough_svd(log, settings), log, settings), UNAIDED_ITERATIONS)
     if holdout.share == 1:
         return als(log, settings, tried, LAST_ITERATIONS)
     sizes = np.maximum(np.diff(log.indptr), 1).astype(np.float32)[:, None]
@@ -131,8 +163,8 @@ class _Search:
         return self._with_popularity(max(trials, key=lambda trial: trial.result.blend))
 
     def _best_als(self, first: Settings, start: Factors) -> _Trial:
-        is_given = self._fixed.keys() >= {"rank", "alpha", "regularization"}
-        best = self._judged(first, als(self._log, first, start, UNAIDED_ITERATIONS if is_given else FIRST_ITERATIONS))
+        iterations = UNAIDED_ITERATIONS if _is_given(self._fixed) else FIRST_ITERATIONS
+        best = self._judged(first, als(self._log, first, start, iterations))
         best = self._along(best, "regularization", (STEP, 1 / STEP))
         best = self._along(best, "rank", (2, 0.5))
         before, best = best, self._along(best, "alpha", (STEP, 1 / STEP))
@@ -177,13 +209,10 @@ class _Search:
         return None
 
     def _with_popularity(self, best: _Trial) -> _Trial:
-        settings, (users, items), _ = plain = best
-        is_given = self._fixed.keys() >= {"rank", "alpha", "regularization"}
-        if "popularity" in self._fixed or is_given:
-            return best
-        highest = float(np.median((users[self._holdout.users[:64]].astype(np.float64) @ items.T).max(axis=1)))
-        for share in POPULARITY_SHARES:
-            trial = self._judged(settings._replace(popularity=_rounded(share * highest or share)), plain.factors)
+        settings, factors, _ = best
+        for share in () if _fixes_popularity(self._fixed) else POPULARITY_SHARES:
+            popularity = _popularity(share, factors, self._holdout.users)
+            trial = self._judged(settings._replace(popularity=popularity), factors)
             if trial.result.blend > LEAST_GAIN * best.result.blend:
                 best = trial
             elif trial.result.blend < best.result.blend > self._holdout.judge_popular().blend:
