@@ -11,10 +11,10 @@ from typing import Any
 from pydantic_core import to_json
 
 from service_core.changes.batch import Batch, Entry
-from service_core.errors import BacklogError, StoreError
+from service_core.errors import BacklogError, NotFoundError, OutageError, StoreError
 from service_core.store.base import ModelStore, Stamp
 from service_core.store.log import LockedLog
-from service_core.store.snapshot import Snapshot
+from service_core.store.snapshot import Lineage, Snapshot
 
 MAX_PENDING = 2_000_000
 
@@ -48,12 +48,14 @@ class Follower:
         marked = self._marker.value[0]
         try:
             head, is_downloading = self._store.log.head(self._name).revision, False
-            with suppress(StoreError):  # The version that is open goes on serving.
-                if not self.has_version(stamp := self._store.stamp(self._name)):
-                    if self._store.is_at_hand(stamp):
+            if not self.has_version(stamp := self._store.stamp(self._name)):
+                if self._store.is_at_hand(stamp):
+                    with suppress(StoreError):  # The version that is open goes on serving.
                         self.reopen()
-                    else:
-                        is_downloading = stamp != self._failed
+                else:
+                    is_downloading = stamp != self._failed
+                if not self.has_version(stamp) and self._was_deleted():
+                    return
             with self._lock:
                 if only_if_behind and self._checked >= marked:
                     return
@@ -160,6 +162,18 @@ class Follower:
     def _caught_up(self, snapshot: Snapshot, pace: Callable[[Iterable[Entry]], Iterable[Entry]] = iter) -> Snapshot:
         head = self._store.log.head(self._name).revision
         return snapshot.after(pace(self._store.log.entries(self._name, snapshot.revision, head)), head)
+
+    def _was_deleted(self) -> bool:
+        """Tell whether the log is now that of a later model of the same name, whose versions count from 1 again."""
+        versions, own = self._store.versions(self._name), self.snapshot
+        if own.version not in versions:
+            return not versions or int(own.version) > int(versions[-1])
+        try:
+            return Lineage.of(self._store.manifest(self._name, own.version)).origin != own.lineage.origin
+        except OutageError:
+            raise
+        except (NotFoundError, StoreError):
+            return False
 
     def _before_foreign_vectors(self, head: int) -> int:
         """Return how far the open version can go. It would drop its successor's vectors, which a caller may await."""

@@ -155,6 +155,21 @@ def test_while_it_downloads_a_replica_takes_changes_up_to_the_first_vector_of_th
     assert best(follower.snapshot) == [("new", 9), ("2", 2)]
 
 
+@pytest.mark.parametrize("old_versions", [1, 2])
+def test_a_replica_gives_a_deleted_model_none_of_its_successors_changes(deployment, old_versions):
+    store = deployment.store()
+    for _ in range(old_versions):
+        store.publish("m", version(1))
+    follower = Follower(deployment.store(), "m")
+    store.delete("m")
+    store.publish("m", version(2))
+    write(store, delete={"items": ["0"]})
+    follower.catch_up()
+    assert follower.snapshot.revision == 0
+    follower.reopen()
+    assert (follower.snapshot.revision, best(follower.snapshot)) == (1, [("1", 2), ("2", 2)])
+
+
 def test_a_compaction_does_not_displace_a_later_import(deployment):
     (store := deployment.store()).publish("m", version(1))
     write(store, delete={"items": ["0"]})
