@@ -30,10 +30,7 @@ def import_source(
     files = SourceFiles(source)
     current = files.fingerprint()  # Taken before reading, so that a file which changes meanwhile is imported again.
     with store.importing(name) if only_if_changed else nullcontext():
-        stored = store.fingerprint(name) if only_if_changed else None
-        if stored and (
-            stored == current or is_current(source, stored, store.manifest(name, store.versions(name)[-1])["report"])
-        ):
+        if only_if_changed and _is_imported(store, name, source, current):
             out.print(f"{name} is up to date.")
             return
         with progress_bar() as progress:
@@ -43,6 +40,16 @@ def import_source(
     out.print("\n".join(report_lines(name, version, store.manifest(name, version)["report"])))
     if not activate:
         out.print(f"\nIt does not serve yet. To make it: topdot models activate {name} {version}")
+
+
+def _is_imported(store: ModelStore, name: str, source: Source, current: str) -> bool:
+    """The newest version may be a candidate that does not serve, and the active one may be a rollback."""
+    if store.fingerprint(name) is None:
+        return False
+    manifests = store.manifest(name, store.versions(name)[-1]), store.manifest(name)
+    return any(
+        each["fingerprint"] == current or is_current(source, each["fingerprint"], each["report"]) for each in manifests
+    )
 
 
 def _command(source_type: type[Source]) -> Callable[..., None]:

@@ -14,11 +14,8 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 
 from app.imports.source_options import build_source
-from app.imports.unpacked import unpacked_size
 from service_core.errors import InvalidInputError, quoted
 from service_core.readers import SOURCES, Source
-
-__all__ = ["Upload", "unpacked_size"]
 
 MOST_PARTS = 2000
 MOST_TEXT_BYTES = 4096
@@ -72,6 +69,13 @@ class Upload:
         for path in self.files:
             os.utime(self._folder / path, (began, began))
 
+    def activates(self) -> bool:
+        """Tell whether the version is to serve at once."""
+        values = self._options.get("activate", ["true"])
+        if values not in (["true"], ["false"]):
+            raise InvalidInputError("`activate` must be true or false.")
+        return values == ["true"]
+
     def source(self) -> Source:
         """Return what was sent, with paths relative to the folder."""
         if not self._ended:
@@ -88,6 +92,10 @@ class Upload:
             if folder := _common_folder(name, values):
                 level[last] = folder
                 sent.add(folder)
+        if "no_activate" in options:
+            raise InvalidInputError("no_activate: no such option. Set `activate` to false.")
+        if "activate" in self._options:
+            del options["activate"]
         kind = options.pop("kind", "factors")
         if not isinstance(kind, str) or kind not in SOURCES:
             raise InvalidInputError(f"`kind` must be one of {', '.join(SOURCES)}.")

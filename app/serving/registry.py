@@ -71,6 +71,13 @@ class Registry:
     def writer(self, name: str) -> Follower:
         return self._followers.get(name) or self._missing(name)
 
+    def switch_early(self, name: str) -> None:
+        """Switch to a model's active version without waiting for the next poll, unless that takes a download."""
+        with suppress(TopdotError):
+            follower, stamp = self._followers.get(name), self.store.stamp(name)
+            if follower and not follower.has_version(stamp) and self.store.is_at_hand(stamp):
+                follower.reopen()
+
     def hurry(self) -> None:
         """Look at the log without waiting for the next poll."""
         self._wanted.set()

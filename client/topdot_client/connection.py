@@ -57,7 +57,10 @@ class Connection:
         self, method: str, path: str, *, stream: bool = False, retry: bool = True, **options: Any
     ) -> Steps[httpx.Response]:
         """Return a successful response."""
-        request, waited, may_have_arrived = self.http.build_request(method, path, **options), 0.0, False
+        try:
+            request, waited, may_have_arrived = self.http.build_request(method, path, **options), 0.0, False
+        except (httpx.InvalidURL, UnicodeError) as cause:
+            raise TopdotError(f"The request cannot be sent: {str(cause)[:200]}", "invalid_request") from None
         for tries in range(1, self._retries + 2):
             asked = None
             try:
@@ -97,7 +100,10 @@ def unanswered(cause: httpx.RequestError) -> TopdotError:
 
 def keyed(key: str | None) -> dict[str, str]:
     """Return the header that makes a write safe to repeat."""
-    return {"Idempotency-Key": uuid.uuid4().hex if key is None else key}
+    text = uuid.uuid4().hex if key is None else str(key)
+    if not (text.isascii() and text.isprintable()):
+        raise TopdotError("`idempotency_key` must be printable ASCII.", "invalid_request")
+    return {"Idempotency-Key": text}
 
 
 def path_of(collection: str, name: str) -> str:

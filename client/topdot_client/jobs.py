@@ -170,7 +170,10 @@ def _rows(info: JobInfo, progress: Progress) -> Iterator[Callable[[bytes], list[
     def parse(piece: bytes) -> list[Row]:
         nonlocal rest, count
         whole, _, rest = (rest + piece).rpartition(b"\n")
-        rows = from_json(b"[%b]" % whole.replace(b"\n", b","))
+        try:
+            rows = from_json(b"[%b]" % whole.replace(b"\n", b","))
+        except ValueError:
+            raise TopdotError("The result is not JSON Lines. Check the client's URL.", "bad_answer") from None
         report(count := count + len(rows), info.rows)
         return rows
 

@@ -24,7 +24,7 @@ from topdot_client.answers import (
 )
 from topdot_client.arguments import Array, Id
 from topdot_client.connection import SLOW, Connection, keyed, parsed, path_of
-from topdot_client.encoding import encode
+from topdot_client.encoding import encode, with_whole_nodes
 from topdot_client.errors import TopdotError
 from topdot_client.jobs import AsyncJob, Job
 from topdot_client.progress import Progress, reporting
@@ -110,7 +110,7 @@ class _Model(Generic[J]):
     @call
     def change(self, *, idempotency_key: str | None = None, **changes: Unpack[arguments.Changes]) -> Steps[Applied]:
         """Apply one batch, whole or not at all. This client's later queries and jobs see it, on any replica."""
-        return self._change(encode(changes), idempotency_key)
+        return self._change(encode(with_whole_nodes(changes)), idempotency_key)
 
     @call
     def change_many(
@@ -136,7 +136,7 @@ class _Model(Generic[J]):
 
         with reporting(progress, "changes") as report:
             try:
-                for number, group in enumerate(groups(change_entries(changes), batch_size)):
+                for number, group in enumerate(groups(change_entries(with_whole_nodes(changes)), batch_size)):
                     yield from in_halves(group, send, str(number))
             except TopdotError as error:
                 detail = f"{error.detail} Earlier batches applied {done:,} changes."

@@ -2,11 +2,13 @@
 
 import io
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from contextlib import ExitStack
 from datetime import date
+from numbers import Integral
 from pathlib import Path
 from typing import Any, BinaryIO
+from uuid import UUID
 
 from topdot_client.encoding import encode
 from topdot_client.errors import TopdotError
@@ -32,7 +34,7 @@ class Form:
 
     def _parts(self, name: str, value: Any) -> Iterator[tuple[str, tuple[str | None, Any]]]:
         is_file = name.partition(".")[0] in FILE_OPTIONS
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and not name.endswith("_ids"):
             for key, each in value.items():
                 yield from self._parts(f"{name}.{key}", each)
         elif isinstance(value, list | tuple) and (not is_file or name in ("files", "seen")):
@@ -108,13 +110,27 @@ def _files(name: str, value: Any) -> list[tuple[str, Path | BinaryIO]]:
 
 
 def _saved(name: str, value: Any) -> tuple[str, bytes]:
-    """Return the ending and the content of a file for an array, or for a list of ids."""
-    if name.partition(".")[0].endswith("ids"):
-        ids = [str(each) for each in (value.tolist() if hasattr(value, "tolist") else value)]
-        return ".json", encode(ids)
+    """Return the ending and the content of a file for an array, or for ids."""
+    is_typed = getattr(getattr(value, "dtype", None), "kind", "O") not in "OTU"
+    if name.partition(".")[0].endswith("ids") and not is_typed:
+        return ".json", encode(_ids(name, value))
     if not hasattr(value, "__array__") or hasattr(value, "columns"):
         raise TopdotError(f"`{name}` must be a path, a binary file, bytes or an array.", "invalid_request")
     import numpy  # Whoever has an array has it.
 
     numpy.save(file := io.BytesIO(), numpy.asarray(value), allow_pickle=False)
     return ".npy", file.getvalue()
+
+
+def _ids(name: str, value: Any) -> list[str]:
+    """Return ids in row order, from a list of them or from a mapping of each to its row."""
+    if isinstance(value, Mapping):
+        by_row = {row: each for each, row in value.items() if isinstance(row, Integral)}
+        if by_row.keys() != set(range(len(value))):
+            raise TopdotError(f"`{name}` must map each id to its own row, counting from 0.", "invalid_request")
+        value = [by_row[row] for row in sorted(by_row)]
+    is_list = isinstance(value, Iterable) and not isinstance(value, Set) and not hasattr(value, "columns")
+    ids = list(value) if is_list else [None]
+    if not all(isinstance(each, str | Integral | UUID) and not isinstance(each, bool) for each in ids):
+        raise TopdotError(f"`{name}` must be a list of strings or integers, in row order.", "invalid_request")
+    return [str(each) for each in ids]

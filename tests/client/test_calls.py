@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import io
 import re
+import uuid
 from datetime import date
 from functools import partial
 
@@ -113,6 +114,31 @@ def test_arrays_numbers_and_dates_are_sent_as_their_values(client, service):
     for bad in (object(), pd.DataFrame({"a": [1]})):
         with pytest.raises(TopdotError, match="cannot be sent as JSON"):
             model.recommend(history=bad)
+
+
+def test_uploaded_ids_are_never_respelled(client):
+    model = client.model("spelled")
+    for version, ids in enumerate((np.array([b"7", b"a"]), pd.Index(["7", "a"]), {"a": 1, 7: np.int8(0)}), 1):
+        model.upload(items=np.eye(2), item_ids=ids).wait(120)
+        answer = model.recommend(vector=[2, 1])
+        assert (answer.version, [hit.id for hit in answer.results]) == (str(version), ["7", "a"])
+    for ids in (["a", None], [1.0, 2.0], {"a", "b"}, {"a": 0, "b": 2}, 5, np.array([1, np.nan])):
+        with pytest.raises(TopdotError):
+            model.upload(items=np.eye(2), item_ids=ids).wait(120)
+
+
+def test_weighted_edges_may_be_an_array_and_a_bad_argument_is_a_topdot_error(client):
+    model = client.model("weighted")
+    model.upload("graph", file=b"source,target,weight\n1,2,2\n", weighted=True).wait(120)
+    model.change(edges=np.array([[2, 3, 0.25]]), idempotency_key=uuid.uuid4())
+    assert [(hit.id, hit.score) for hit in model.links(node=1).results] == [("3", 0.5)]
+    for call in (
+        lambda: model.change_many(edges=np.array([[2, 2**24 + 1, 1]], np.float32)),
+        lambda: model.change(idempotency_key="заказ"),
+        lambda: model.search_ids("x" * 70_000),
+    ):
+        with pytest.raises(TopdotError):
+            call()
 
 
 def test_folders_and_nested_options_are_uploaded_and_a_key_tells_uploads_apart(client, tmp_path):

@@ -101,3 +101,5 @@ def test_a_result_that_is_cut_short_is_an_error_and_leaves_no_file(tmp_path):
         with pytest.raises(TopdotError, match="connection_failed"):
             rest()
     assert list(tmp_path.iterdir()) == []
+    with pytest.raises(TopdotError, match="bad_answer"):
+        list(scripted(job.info.model_dump(mode="json"), httpx.Response(200, text="<html>\n"))[0].job("a").rows())

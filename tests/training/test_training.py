@@ -2,6 +2,9 @@
 
 import json
 import math
+import re
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 import pytest
@@ -71,6 +74,32 @@ def test_the_report_warns_of_a_model_that_may_be_no_good(tmp_path, rows, warning
     )
 
 
+@pytest.mark.parametrize(
+    ("users", "kept", "tastes", "least"), [(150, 11, False, 0.9), (150, 11, True, 1.5), (2000, 1, False, 0.95)]
+)
+def test_a_log_too_small_to_judge_by_still_gives_a_useful_model(tmp_path, users, kept, tastes, least):
+    by_user = [list(own) for _, own in groupby(events(tastes, users), itemgetter(0))]
+    data = read(
+        RatingsSource(files=[log_file(tmp_path / "log.csv", [row for own in by_user for row in own[1:][:kept]])])
+    )
+    assert "too little data" in data.report["notes"][-1]
+    seen, user_rows = data.seen.toarray() > 0, {user: row for row, user in enumerate(data.user_ids)}
+
+    def hits(scores):
+        lists = np.array(data.item_ids)[np.argsort(np.where(seen, np.inf, -scores), kind="stable")[:, :10]]
+        return sum(own[0][1] in lists[user_rows[own[0][0]]] for own in by_user)
+
+    assert hits(data.users @ data.items.T + data.item_bias) >= least * hits(seen.sum(axis=0))
+
+
+@pytest.mark.parametrize("scale", [1e30, 1e-30, -1])
+def test_the_printed_flags_are_accepted_whatever_the_ratings(tmp_path, scale):
+    log = log_file(tmp_path / "log.csv", [(user, item, scale) for user, item, _ in events(users=30)])
+    command = "import", "ratings", "m", log, "--data-dir", tmp_path / "d"
+    [flags] = re.findall("^Model: (.*)", topdot(*command), re.MULTILINE)
+    assert flags in topdot(*command, *flags.split())
+
+
 @pytest.mark.parametrize("weighting", ["log", "binary", "plain"])
 @pytest.mark.parametrize("algorithm", ["als", "svd"])
 def test_a_history_and_live_events_give_the_vector_that_the_training_did(tmp_path, algorithm, weighting):
@@ -93,6 +122,14 @@ def test_an_upgrade_refits_no_model_of_the_first_default_rank(tmp_path):
     for rank, versions in ((None, 1), (64, 1), (3, 2), (None, 3), (64, 4), (64, 4)):
         import_source(store, "m", RatingsSource(files=files, rank=rank), only_if_changed=True)
         assert len(store.versions("m")) == versions
+
+
+def test_a_restart_with_the_same_files_leaves_a_candidate_alone(tmp_path):
+    files, store = [log_file(tmp_path / "log.csv", events(users=30))], Store(tmp_path / "data")
+    import_source(store, "m", served := RatingsSource(files=files, rank=2))
+    import_source(store, "m", RatingsSource(files=files, rank=3), activate=False)
+    import_source(store, "m", served, only_if_changed=True)
+    assert (store.versions("m"), store.active("m")) == (["1", "2"], "1")
 
 
 def test_quality_equals_a_plain_computation(tmp_path):

@@ -15,7 +15,8 @@ from app.api.http.problems import HttpError
 from app.api.resources.context import Running, described_body, json_body
 from app.api.resources.jobs import IdempotencyKey
 from app.api.resources.models import ModelInfo, model_info
-from app.imports.uploads import Upload, unpacked_size
+from app.imports.unpacked import unpacked_size
+from app.imports.uploads import Upload
 from app.jobs.errors import explained
 from app.jobs.kinds.importing import ImportQuery
 from app.jobs.queue.records import Job
@@ -33,6 +34,7 @@ _FORM = {
     "additionalProperties": True,
     "properties": {
         "kind": {"enum": [*SOURCES]},
+        "activate": {"type": "boolean"},
         **dict.fromkeys(["items", "users", "from", "file", "files", "left"], _FILE),
     },
 }
@@ -60,11 +62,11 @@ async def upload_model(
         upload = cleanup.enter_context(closing(Upload(folder, request.headers.get("content-type", ""))))
         async for piece in pieces:
             await asyncio.to_thread(upload.write, piece)
-        source = upload.source()
+        source, activate = upload.source(), upload.activates()
         await asyncio.to_thread(upload.set_times, began)
         await asyncio.to_thread(_check_unpacked, [folder / path for path in upload.files], limit)
         options = source.model_dump(mode="json", by_alias=True, exclude_unset=True)
-        query = ImportQuery(kind=source.kind, options=options, checksum=upload.checksum)
+        query = ImportQuery(kind=source.kind, options=options, checksum=upload.checksum, activate=activate)
         job = await asyncio.to_thread(service.jobs.submit_internal, "import", name, query, folder, idempotency_key)
     except OSError as error:
         raise StoreError(str(explained(error)), "storage_error") from None

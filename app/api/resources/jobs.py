@@ -64,7 +64,10 @@ def list_jobs(
 @needs(Key.ADMIN)
 def show_job(id: str, service: Running) -> Job:
     """Tell a job's state and progress."""
-    return service.jobs.get(id)
+    job = service.jobs.get(id)
+    if (job.kind, job.state) == ("import", "succeeded"):  # Its caller's next query expects the new version.
+        service.registry.switch_early(job.model)
+    return job
 
 
 @router.get("/{id}/result", response_class=StreamingResponse, responses=RESULT)

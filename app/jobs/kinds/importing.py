@@ -14,6 +14,7 @@ class ImportQuery(BaseModel):
     kind: str
     options: dict[str, Any]  # of that kind's source, with paths relative to the job's input folder
     checksum: int | None = None  # of the files, so that an idempotency key tells two uploads apart
+    activate: bool = True
 
 
 class Import(Work):
@@ -41,6 +42,8 @@ class Import(Work):
                 data, cutoffs = read(source, progress), cutoffs_of(source)
             except ReadError as error:
                 raise ReadError(str(error).replace(f"{inputs}/", "")) from None
-        return {
-            "version": store.publish(name, data, fingerprint, progress, confirm=self._files.commit, cutoffs=cutoffs)
-        }
+        commit = self._files.commit
+        version = store.publish(
+            name, data, fingerprint, progress, confirm=commit, cutoffs=cutoffs, activate=query.activate
+        )
+        return {"version": version}

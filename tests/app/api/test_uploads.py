@@ -28,8 +28,6 @@ def upload(server, name, files, **options):
     response = server.http.put(f"/v1/models/{name}", files=files, data=options)
     assert response.status_code == 202, response.text
     job = eventually(lambda: (job := server.http.get(response.headers["location"]).json())["finished"] and job, 60)
-    if job["state"] == "succeeded":
-        eventually(lambda: server.http.get(f"/v1/models/{name}").json().get("version") == job["version"])
     return job
 
 
@@ -62,6 +60,11 @@ def test_upload_roll_back_and_delete(server):
     assert server.http.put("/v1/models/m/active", json={"version": "1"}).json()["versions"] == ["1", "2"]
     assert best() == ("1", 3)
     problem(server.http.put("/v1/models/m/active", json={"version": "9"}), 404)
+    assert upload(server, "m", {"items": ("items.csv", ITEMS)}, activate="false")["version"] == "3"
+    assert best() == ("1", 3)
+    for options in ({"activate": "no!"}, {"no-activate": "true"}):
+        refused = server.http.put("/v1/models/m", files={"items": ("items.csv", ITEMS)}, data=options)
+        assert "`activate`" in problem(refused, 422)["detail"]
     assert server.http.delete("/v1/models/m").status_code == 204
     problem(server.http.delete("/v1/models/m"), 404)
 
