@@ -114,7 +114,7 @@ class ListPlan(NamedTuple):
                 result["explanation"] = explanation
         skipped = source.skipped | self.skipped if source.skipped else self.skipped or None
         reranked = True if self.steps and self.reranks else None
-        exact = page.exact and not reranked and self.goal.recall == 1
+        exact = page.exact and not reranked and self.query.answered_by != "approximate"
         return Answer(results, exact, page.stats, skipped, source.fold_in, source.fallback, reranked, more)
 
     def answer_for(self, source: Source, deadline: Deadline) -> Answer:
@@ -128,6 +128,8 @@ def plan_list(query: ListQuery, catalogue: Catalogue, goal: Goal, vectors_of: Ve
     steps: tuple[Step, ...] = ()
     if query.recall < 1:
         goal = with_recall(goal, query.recall, query.method)
+        if query.offset:  # Every miss on an earlier page would shift this one.
+            goal = goal._replace(recall=1.0)
     if query.where or query.boost:
         filters = FilterReader(catalogue.attributes)
         where = filters.read(query.where) if query.where else None

@@ -7,7 +7,9 @@ Those whose results are as close as an item's own neighbours need least, and get
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +24,7 @@ PATIENCES = np.array([1.0, 1.3, 1.7, 2.1, 2.6, 3.2, 4.0, 5.0, 6.5, 9.0])
 """A line of a calibration has the share of results missed at each that saves work, and then at unlimited patience."""
 
 USUAL_MISSES = 0.28 * PATIENCES**-2.3
-"""The users of trained models miss up to about this much. With only items to go by, no less is assumed."""
+"""The users of trained models miss up to about this much. No less is assumed of any query."""
 
 MOST_WORK, WEIGHED_QUERIES = 0.75, 24
 """A patience that leaves more than this share of the exact search's work is no quicker."""
@@ -52,14 +54,13 @@ def calibrate(search: DenseSearch, metric: int, users: np.ndarray | None, seen: 
     rng, vectors = np.random.default_rng(0), search.side.vectors
     rows = _some_rows(vectors, rng, QUERIES)
     kinds: list[Queries] = [(vectors[rows], list(rows[:, None]))]
-    if users is None:
-        kinds += ((each, []) for each in _made_up_users(vectors, rng))
-    else:
+    if users is not None:
         rows = _some_rows(users, rng, 2 * QUERIES)
         kinds.append((users[rows], []))
         if seen is not None and len(seen.indices):
             kinds.append((users[rows], [members(seen, row) if row + 1 < len(seen.start) else NO_I32 for row in rows]))
-    patiences = [*_worthwhile(search, metric, kinds[0 if users is None else 1][0][:WEIGHED_QUERIES]), math.inf]
+    kinds += ((each, []) for each in _made_up_users(vectors, rng))  # A history may be unlike any stored user.
+    patiences = [*_worthwhile(search, metric, kinds[0][0][:WEIGHED_QUERIES]), math.inf]
     measured = [_misses(search, metric, patiences, *kind) for kind in kinds]
     lines = []
     for level in float(np.quantile(measured[0][1], 1 - CLOSE_SHARE, method="lower")), -math.inf:
@@ -67,24 +68,28 @@ def calibrate(search: DenseSearch, metric: int, users: np.ndarray | None, seen: 
         # So few queries cannot show that there are no misses at all. Values that keep falling can be interpolated.
         shares = [(each.sum(axis=0) + 1 + 1 / np.array(patiences)) / (DEPTH * len(each)) for each in counted]
         misses = np.max(shares, axis=0) / SAFETY
-        if users is None:
-            misses[:-1] = np.maximum(misses[:-1], USUAL_MISSES[: len(misses) - 1])
+        misses[:-1] = np.maximum(misses[:-1], USUAL_MISSES[: len(misses) - 1])
         lines.append([level, *misses])
     return np.array(lines)
 
 
 def goal_with_recall(goal: Goal, calibration: np.ndarray) -> Goal:
     """Return the least patient goal that reaches `goal.recall`, which may be the exact one."""
-    allowed = 1 - goal.recall
-    if not len(calibration) or calibration[1, -1] > allowed:
-        return goal._replace(recall=1.0)
+    return goal._replace(**_fields_for(goal.recall, calibration.tobytes()))
+
+
+@lru_cache(256)
+def _fields_for(recall: float, table: bytes) -> dict[str, Any]:
+    allowed, calibration = 1 - recall, np.frombuffer(table).reshape(2, len(table) // 16)
+    if not table or calibration[1, -1] > allowed:
+        return {"recall": 1.0}
     close, far = (
         float(np.interp(-math.log(allowed), -np.log(misses), PATIENCES[: len(misses)], right=math.inf))
         if len(misses)
         else math.inf
         for misses in calibration[:, 1:-1]
     )
-    return goal._replace(patience=min(close, far), far_level=calibration.item(0), far_patience=far)
+    return {"patience": min(close, far), "far_level": calibration.item(0), "far_patience": far}
 
 
 def _worthwhile(search: DenseSearch, metric: int, queries: np.ndarray) -> Iterator[float]:

@@ -79,6 +79,29 @@ def test_it_holds_in_batches_and_jobs_under_filters_boosts_and_changes(model):
         )
 
 
+def test_it_holds_for_queries_that_are_unlike_the_models_users():
+    rng, asked = np.random.default_rng(1), 150
+    topics = rng.standard_normal((150, 96))
+    items = topics[rng.integers(150, size=COUNT)] + 0.8 * rng.standard_normal((COUNT, 96))
+    items = (items / np.linalg.norm(items, axis=1, keepdims=True)).astype(np.float32)
+    users = (topics[rng.integers(150, size=1000)] + 0.5 * rng.standard_normal((1000, 96))).astype(np.float32)
+    model, own = build_model(FactorsData(items, users)), true_scores(users[:asked], items)[0]
+    order, histories = np.argsort(-own, axis=1), rng.integers(COUNT, size=(asked, 10))
+
+    def lists(queries):
+        answers = [model.recommend(RecommendQuery(recall=0.95, **query)).run() for query in queries]
+        assert not any(answer.exact for answer in answers)
+        return rows_of(answers)
+
+    assert lists({"user": str(user), "offset": 200} for user in range(asked)) == order[:, 200:210].tolist()
+    broad = true_scores(items[histories].mean(axis=1), items)[0]
+    for scores, left_out in ((own, order[:, :250]), (broad, histories)):
+        np.put_along_axis(scores, left_out, -np.inf, axis=1)
+    shown = ({"user": str(user), "exclude": order[user, :250].astype(str).tolist()} for user in range(asked))
+    assert recall_of(lists(shown), own, 10) >= 0.94
+    assert recall_of(lists({"history": each.astype(str).tolist()} for each in histories), broad, 10) >= 0.94
+
+
 def test_a_wrong_recall_is_refused(model):
     for recall in (0.4, 1.1, float("nan"), "high"):
         with pytest.raises(InvalidInputError, match=r"from 0\.5 to 1"):
