@@ -62,13 +62,14 @@ def restored(batch: Batch, directed: bool = False) -> Iterator[tuple[str, Any]]:
 def without_undone_deletes(entries: Callable[[], Iterable[Entry]], cutoff: float, directed: bool) -> Iterator[Entry]:
     """Yield the entries, less the deletes that were undone before a cutoff.
 
-    The files know of both. Replaying only the delete would lose what came back.
+    The files know of both. Replaying only the delete would lose what came back. What it erased is left out instead.
     """
     gone, undone = set[tuple[str, Any]](), dict[tuple[str, Any], int]()
-    deleted_users: dict[str, int] = {}
+    deleted_users, items = dict[str, int](), _ReturnedItems()
     for entry in entries():
         if entry.made <= cutoff:
             deleted_users |= dict.fromkeys(entry.batch.get("delete_users", ()), entry.revision)
+            items.note(entry)
             gone.update(deleted(entry.batch, directed))
             undone |= dict.fromkeys(gone.intersection(restored(entry.batch, directed)) if gone else (), entry.revision)
     for entry in entries():
@@ -77,7 +78,34 @@ def without_undone_deletes(entries: Callable[[], Iterable[Entry]], cutoff: float
                 each for each in entry.batch[field] if undone.get((field, _key(each, directed)), 0) < entry.revision
             ]
             entry.batch[field] = kept
-        yield entry._replace(batch=without_users(entry.batch, deleted_users, entry.revision))
+        yield entry._replace(batch=without_users(items.rest_of(entry), deleted_users, entry.revision))
+
+
+class _ReturnedItems:
+    """The items that were deleted and came back, with the revision of the delete."""
+
+    def __init__(self) -> None:
+        self._gone, self._back, self._remade = dict[str, int](), dict[str, int](), dict[str, int]()
+
+    def note(self, entry: Entry) -> None:
+        self._gone |= dict.fromkeys(entry.batch.get("delete_items", ()), entry.revision)
+        for item in entry.batch.get("items", ()) if self._gone else ():
+            if revision := self._gone.pop(item["id"], 0):
+                self._back[item["id"]] = revision
+                if "vector" in item or "like" in item:  # A bare id brings its attributes back too.
+                    self._remade[item["id"]] = revision
+
+    def rest_of(self, entry: Entry) -> Batch:
+        """Return a batch without the events and attributes that a later delete erased."""
+        rest = dict(entry.batch)
+        if self._back and "events" in rest:
+            rest["events"] = [each for each in rest["events"] if self._back.get(each[1], 0) <= entry.revision]
+        if self._remade and "items" in rest:
+            rest["items"] = [
+                each if self._remade.get(each["id"], 0) <= entry.revision else each | {"attributes": {}}
+                for each in rest["items"]
+            ]
+        return rest
 
 
 def without_users(batch: Batch, deleted_at: dict[str, int], revision: int) -> Batch:

@@ -195,10 +195,15 @@ class Plain:
             }
             gone = {name for _, later in self.log[at + 1 :] for name in later["delete"].get("users", ())}
             users = [each for each in batch.get("users", ()) if each["id"] not in gone]
+            returns = list(_returns([later for _, later in self.log[at + 1 : cutoff]]))
             events = [each for each in batch.get("events", ()) if each["user"] not in gone]
+            events = [each for each in events if all(item["id"] != each["item"] for item in returns)]
+            remade = {item["id"] for item in returns if item.keys() & {"vector", "like"}}
+            items = [each | {"attributes": {}} if each["id"] in remade else each for each in batch.get("items", ())]
             deletes["events"] = [each for each in deletes.get("events", ()) if each["user"] not in gone]
             model.apply(
-                batch | {"delete": deletes, "users": users, "events": events}, Rules(own=False, late=at >= cutoff)
+                batch | {"delete": deletes, "items": items, "users": users, "events": events},
+                Rules(own=False, late=at >= cutoff),
             )
 
     def activate(self, number):
@@ -206,6 +211,13 @@ class Plain:
         for _, batch in self.log[version.applied :]:
             version.model.apply(batch, Rules(own=False))
         version.applied = len(self.log)
+
+
+def _returns(batches):
+    """Yield the first upsert after each delete of an item."""
+    for at, batch in enumerate(batches):
+        for name in batch["delete"].get("items", ()):
+            yield from [item for later in batches[at:] for item in later.get("items", ()) if item["id"] == name][:1]
 
 
 def _brought_back(batch):

@@ -12,7 +12,8 @@ from typer.testing import CliRunner
 from app import demo
 from app.cli.main import cli
 from service_core.changes.batch import batch_of
-from service_core.data import FactorsData, GraphData
+from service_core.changes.carrying import Cutoffs
+from service_core.data import FactorsData, GraphData, Trainer
 from service_core.evaluation import evaluate
 from service_core.schema.changes import Changes
 from service_core.schema.jobs import EvaluateQuery
@@ -157,3 +158,35 @@ def test_a_follower_adopts_a_compaction_with_the_changes_made_since(tmp_path):
     store.publish("m", FactorsData(np.eye(4, dtype=np.float32)))
     follower.adopt_compaction()  # An import is for `reopen`, which hurries.
     assert follower.snapshot.version == "1"
+
+
+def test_an_import_brings_back_nothing_that_an_undone_delete_erased(tmp_path):
+    data = FactorsData(np.eye(3), np.ones((1, 3)))
+    (store := Store(tmp_path)).publish("m", data)
+    offered = {"attributes": {"offer": "clearance"}}
+    write(store, items=[{"id": "n", "like": ["0"], **offered}, {"id": "1", **offered}, {"id": "twin", "like": ["n"]}])
+    write(store, events=[{"user": "0", "item": item} for item in ("0", "1", "n")])
+    write(store, delete={"items": ["1", "n"]})
+    write(store, items=[{"id": "1"}, {"id": "n", "like": ["2"]}])
+    for _ in ("before", "after"):
+        offers = {name: item["attributes"]["offer"] for name, item in items_of(store, "1", "n", "twin").items()}
+        assert offers == {"1": "clearance", "n": None, "twin": None}
+        assert store.current("m").model.lookup(LookupQuery(users=["0"]))["users"][0]["seen"] == ["0"]
+        store.publish("m", data, cutoffs=Cutoffs(time.time(), time.time()))
+
+
+@pytest.mark.parametrize("size", [1e4, 1e10, 1e18])
+def test_a_huge_vector_leaves_no_trace_in_fold_ins_once_it_is_gone(tmp_path, size):
+    items = np.random.default_rng(0).normal(size=(200, 4))
+    (store := Store(tmp_path)).publish("m", FactorsData(items, trainer=Trainer("implicit_als", 10, 0.1)))
+
+    def scores():
+        return {
+            hit["id"]: hit["score"]
+            for hit in store.current("m").model.recommend(RecommendQuery(history=["7"])).run().results
+        }
+
+    before = scores()
+    write(store, items=[{"id": "stray", "vector": [size, -size, 2 * size, size / 3]}])
+    write(store, delete={"items": ["stray"]})
+    assert scores() == pytest.approx(before, rel=1e-6)

@@ -13,7 +13,7 @@ from service_core.catalogue.records import Record, Values
 from service_core.changes.batch import Batch, bad_entry, vector_of
 from service_core.changes.carrying import Replay
 from service_core.errors import InvalidInputError, quoted
-from service_core.models.factors.foldin import EXPLICIT
+from service_core.models.factors.foldin import EXPLICIT, gram_for
 from service_core.models.factors.rows import Events, History, RowState
 from service_core.models.factors.seen import StoredSeen, as_events
 from service_core.models.factors.side import Side
@@ -22,6 +22,9 @@ from service_core.models.factors.user_vectors import Folding
 
 FOLDED_AT_ONCE = 8
 """A user who is not yet folded in keeps that revision's items in memory, so a batch of so few folds them at once."""
+
+CANCELLED_SHARE, ROWS_AT_ONCE = 0.01, 1 << 16
+"""If less of Y'Y is left, as after a stray huge vector goes, it may be mostly rounding error and is summed anew."""
 
 
 def apply_batch(state: FactorsState, batch: Batch, replay: Replay) -> tuple[FactorsState, dict[str, int]]:
@@ -99,9 +102,10 @@ class _ItemEdits(_SideEdits):
         self.upsert_all(batch, "items")
         if not edits.records:
             return state
+        items = edits.done().with_seen(None)
         return state._replace(
-            items=edits.done().with_seen(None),
-            gram=self._gram(),
+            items=items,
+            gram=self._gram(items),
             retired=state.retired.updated(self._retired),
             biased=state.biased or self.gave_bias,
             has_item_bias=state.has_item_bias or self.gave_bias,
@@ -161,7 +165,7 @@ class _ItemEdits(_SideEdits):
         vector = np.array([each.vector for each in states], np.float64).mean(axis=0).astype(np.float32)
         return vector, float(np.float32(np.mean([each.bias for each in states])))
 
-    def _gram(self) -> np.ndarray:
+    def _gram(self, items: Side) -> np.ndarray:
         """Return Y'Y with the old vectors of the changed rows taken out and the new ones put in."""
         before, gram = self.state.items, self.state.gram
         if not gram.size:
@@ -172,7 +176,14 @@ class _ItemEdits(_SideEdits):
             before.rows.take(rows).vectors.astype(np.float64),
             np.array(new, np.float64).reshape(-1, before.width),
         )
-        return gram if np.array_equal(old, added) else gram + (added.T @ added - old.T @ old)
+        if np.array_equal(old, added):
+            return gram
+        updated = gram + (added.T @ added - old.T @ old)
+        if np.trace(updated) >= CANCELLED_SHARE * np.trace(gram):
+            return updated
+        rows = items.ids.rows()
+        parts = (items.rows.take(part).vectors for part in np.array_split(rows, 1 + len(rows) // ROWS_AT_ONCE))
+        return np.sum([gram_for(self.state.tables.trainer, part) for part in parts], axis=0)
 
 
 class _UserEdits(_SideEdits):
