@@ -35,7 +35,6 @@ def follow(refusal):
         "user,item,rating\n1,a,4\n3,c,NA\n2,b,2\n",
         "user,item,rating\n1,a,4\n3,c,not rated\n2,b,2\n",
         "user,item,rating\n1,a,4\n3,5\n2,b,2\n",
-        "user,item,Total Plays,year\n1,a,4,2001\n2,b,2,2002\n",
         "when,shopper_id,thing_id,note,more_id,rating\n2024-01-01,1,a,x,7,4\n2024-01-01,2,b,y,7,2\n",
     ],
 )

@@ -28,7 +28,6 @@ def source(tmp_path, write):
         "item,item_numeric\nfir,2.0\noak,0.0\nelm,1.0\n",
         "item_id,slot\nfir,2.0e+00\noak,0.0e+00\nelm,1.0e+00\n",
         ",item_id,slot\n0,fir,2\n1,oak,0\n2,elm,1\n",
-        ",0\n2,fir\n0,oak\n1,elm\n",
         "fir,2\noak,0\nelm,1\n",
         '2, "fir"\n0, "oak"\n1, "elm"\n',
         "fir\t2\noak\t0\nelm\t1\n",
@@ -56,7 +55,12 @@ def test_ids_may_themselves_be_the_row_numbers_in_another_order(source):
 
 
 @pytest.mark.parametrize(
-    ("text", "column"), [("item_id,slot\nfir,3\noak,1\nelm,2\n", 2), ("item_id,raw\n2,fir\n0,oak\n1,elm\n", 1)]
+    ("text", "column"),
+    [
+        (",0\n2,fir\n0,oak\n1,elm\n", 1),
+        ("item_id,slot\nfir,3\noak,1\nelm,2\n", 2),
+        ("item_id,raw\n2,fir\n0,oak\n1,elm\n", 1),
+    ],
 )
 def test_a_column_that_may_be_a_map_is_named_with_a_flag_that_works(source, notes, text, column):
     assert f"--format item_ids.row_column={column}" in notes(read(source(text)))

@@ -35,9 +35,14 @@ def list_splitter(name: str, cells: Sequence[str], forced: bool) -> Callable[[st
     # A bar with spaces around it is punctuation, unless the column is known to hold lists.
     if any(re.search(r"\|" if expected else r"\S\|\S", cell) for cell in cells):
         return _splitter("|")
-    if expected:
-        return _splitter(next((mark for mark in ";," if any(mark in cell for cell in cells)), "|"))
-    return None
+    if not expected:
+        return None
+    mark = next((mark for mark in ";," if any(mark in cell for cell in cells)), "|")
+    if mark == "," and not forced and names.key(name) == "categories":
+        # "Home, Garden & DIY" is one category, unless such parts also come in other company.
+        parts = [part for cell in set(cells) for part in set(_splitter(mark)(cell))]
+        return _splitter(mark) if len(set(parts)) < len(parts) else None
+    return _splitter(mark)
 
 
 def name_field(fields: Iterable[str]) -> str | None:

@@ -24,6 +24,7 @@ _MAX_KEYS = 4096
 _MAX_INNER_KEYS = 64
 _MAX_DEPTH = 8
 _KEPT_TYPES = ("BOOLEAN", "BIGINT", "UBIGINT", "DOUBLE")
+_UNNAMED_INDEX = "__index_level_0__"
 _SHAPES = "Save one object for each row, on a line of its own."
 
 
@@ -91,6 +92,11 @@ def _records(file: InputFile, document: Any) -> Iterator[dict[str, Any]]:
     if _names_columns(document):
         return _from_columns(file, document)
     if _all_are(dict, document.values()):
+        if _may_be_transposed(list(document.values())):
+            raise file.error(
+                f"its keys ({a_few(document)}) could name rows or columns. Save it with orient='split' in pandas, or "
+                "as an object from each id to a list."
+            )
         return ({"id": key} | value for key, value in document.items())
     # Keys that number the rows point to ids. Any other keys are the ids themselves.
     if _are_row_numbers(document) and _all_are(str | int, document.values()):
@@ -102,6 +108,13 @@ def _records(file: InputFile, document: Any) -> Iterator[dict[str, Any]]:
 
 def _all_are(kind: Any, values: Any) -> bool:
     return all(isinstance(value, kind) for value in values)
+
+
+def _may_be_transposed(objects: list[dict[str, Any]]) -> bool:
+    """pandas writes an object for each column, and a table of numbers usually has more rows than columns."""
+    first = objects[0]
+    is_table = len(first) > len(objects) > 1 and all(each.keys() == first.keys() for each in objects)
+    return is_table and _all_are(int | float, first.values()) and not any(map(names.is_known, first))
 
 
 def _are_row_numbers(keys: Any) -> bool:
@@ -129,7 +142,8 @@ def _from_columns(file: InputFile, document: dict[str, Any]) -> Iterator[dict[st
     columns = list(document.values())
     if _all_are(dict, columns):
         labels = dict.fromkeys(label for column in columns for label in column)
-        index = {} if all(map(str.isdecimal, labels)) else {label: {"index": label} for label in labels}
+        key = _UNNAMED_INDEX if all(map(str.isdecimal, labels)) else "index"
+        index = {} if _are_row_numbers(labels) else {label: {key: label} for label in labels}
         return (index.get(label, {}) | {name: document[name].get(label) for name in document} for label in labels)
     if not _all_are(list, columns):
         return iter([document])

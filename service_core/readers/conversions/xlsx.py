@@ -1,8 +1,10 @@
 """One sheet of an Excel workbook -> CSV."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import closing
+from functools import reduce
 from itertools import islice
 from typing import Any
 
@@ -15,6 +17,7 @@ from service_core.readers.messages import shorten
 _EXCEL_ROWS = 1 << 20
 # Cells share their texts, so a sheet can outgrow its workbook. Its XML is usually several times its CSV.
 _MAX_GROWTH = 16
+_MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):\1(\d{1,7})"')
 
 
 def convert_xlsx(file: InputFile) -> None:
@@ -45,10 +48,31 @@ def convert_xlsx(file: InputFile) -> None:
 def _blocks(file: InputFile, sheet: Any, limit: int) -> Iterator[bytes]:
     # A row ends at its last filled cell, but CSV needs every row as wide as the table.
     width = max(map(len, islice(_rows(sheet), 1000)))
-    for block in csv_blocks(row + [""] * (width - len(row)) for row in _rows(sheet)):
+    for block in csv_blocks(row + [""] * (width - len(row)) for row in _unmerged(sheet)):
         if (limit := limit - len(block)) < 0:
             raise file.error(f"its sheet unpacks past the limit of {_MAX_GROWTH} times the workbook. Save it as CSV.")
         yield block
+
+
+def _unmerged(sheet: Any) -> Iterator[list[str]]:
+    """Repeat a cell that is merged down its column, as pandas writes the outer level of an index."""
+    spans, tail = dict[int, dict[int, int]](), b""
+    with sheet._get_source() as source:  # A sheet that is read as a stream does not list its merged cells.
+        while block := source.read(1 << 20):
+            for letters, first, last in _MERGED_DOWN.findall(tail + block):
+                column = reduce(lambda number, letter: 26 * number + letter - ord("@"), letters, 0) - 1
+                spans.setdefault(int(first), {})[column] = int(last)
+            tail = block[-100:]
+    open_spans: dict[int, tuple[str, int]] = {}
+    for number, row in enumerate(_rows(sheet), 1):
+        open_spans = {column: span for column, span in open_spans.items() if span[1] >= number}
+        for column, (text, _) in open_spans.items():
+            row += [""] * (column + 1 - len(row))
+            row[column] = text
+        open_spans |= {
+            column: (row[column], last) for column, last in spans.get(number, {}).items() if column < len(row)
+        }
+        yield row
 
 
 def _rows(sheet: Any) -> Iterator[list[str]]:

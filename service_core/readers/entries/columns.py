@@ -147,7 +147,7 @@ def _unclear(table: Table, roles: Roles, found: tuple[int | None, ...], spare: l
 
 
 def _unfamiliar_value(table: Table, roles: Roles, ids: tuple[int, int], spare: list[int]) -> int | None:
-    """Numbers under an unfamiliar name may be the value, if they are the only ones or the name hints at it. So ask."""
+    """Numbers under an unfamiliar name may be the value. Ask if they are the only ones, or else note a likely name."""
     labels = table.names or []
     numeric = [c for c in spare if table.cells(c) and all(map(is_number, table.cells(c)))]
     likely = _numeric(
@@ -157,10 +157,12 @@ def _unfamiliar_value(table: Table, roles: Roles, ids: tuple[int, int], spare: l
         return None
     if names.key(labels[likely[0]]) in ("r", "v", "w", "x", "data"):
         return likely[0]
-    raise table.file.error(
-        f"{table.title(likely[0])} may or may not be the {roles.words[2]}. If it is, pass "
-        f"{columns_flag(table, roles, *ids, likely[0])}; if not, pass {columns_flag(table, roles, *ids)}."
-    )
+    doubt = f"{table.title(likely[0])} may or may not be the {roles.words[2]}."
+    doubt += f" If it is, pass {columns_flag(table, roles, *ids, likely[0])}"
+    if len(numeric) == 1:
+        raise table.file.error(f"{doubt}; if not, pass {columns_flag(table, roles, *ids)}.")
+    table.file.note(f"{doubt}.")
+    return None
 
 
 def _by_position(table: Table, roles: Roles) -> tuple[int, int, int | None]:

@@ -165,9 +165,10 @@ def _find_columns(table: Table, side: str, numbers: dict[int, np.ndarray]) -> tu
         return id_column, None
     if row_column not in (None, id_column):
         return id_column, row_column
-    # An unnamed index is often left over from an earlier table, so any other column comes first.
     candidates = [column for column in from_zero if column != id_column]
-    candidates = [column for column in candidates if column != table.find(names.UNNAMED_INDEX)] or candidates
+    # An unnamed index that is out of order is usually left over from before the table was sorted.
+    in_order = [column for column in candidates if not _is_shuffled(numbers[column])]
+    candidates = [column for column in candidates if column != table.find(names.UNNAMED_INDEX)] or in_order
     for other in candidates[1:]:
         if (numbers[other] != numbers[candidates[0]]).any():
             raise table.file.error(

@@ -1,10 +1,14 @@
 """Parquet tables: one file, or a folder of parts as Spark writes them."""
 
+import json
 import re
+from contextlib import suppress
+from typing import NamedTuple
 
 import duckdb
 import numpy as np
 
+from service_core.readers.cells import names
 from service_core.readers.folders.parts import partition_values
 from service_core.readers.inputs.files import InputFile
 from service_core.readers.sql import sql_path, sql_text
@@ -16,6 +20,16 @@ _FLOATS = ("FLOAT", "DOUBLE")
 _SPARK_VECTOR = re.compile(r'STRUCT\("?type"? TINYINT, "?size"? INTEGER, indices INTEGER\[\], "?values"? DOUBLE\[\]\)')
 
 
+class _RangeIndex(NamedTuple):
+    name: str
+    start: int
+    step: int
+
+
+def _names_ids(name: str) -> bool:
+    return names.key(name) in (*names.ID, *names.ITEM, *names.USER) or names.ends_in_id(name)
+
+
 class ParquetTable(Table):
     def __init__(self, file: InputFile) -> None:
         self.file = file
@@ -23,6 +37,9 @@ class ParquetTable(Table):
         self._relation = f"read_parquet([{links}], hive_partitioning = false, union_by_name = true)"
         header, self.types = self._describe("*")
         self._relation += f" AS t({', '.join(f'c{column}' for column in range(len(header)))})"
+        if index := self._range_index(header):
+            header.append(index.name)
+            self._append([f"{index.start} + {index.step} * file_row_number"])
         stored = len(header)
         partitions = {name: values for name, values in partition_values(file).items() if name not in header}
         if partitions:
@@ -79,6 +96,19 @@ class ParquetTable(Table):
     def _describe(self, selected: str) -> tuple[list[str], list[str]]:
         labels, types, *_ = self.run_on_file(f"DESCRIBE SELECT {selected} FROM {{rows}}")
         return labels.tolist(), types.tolist()
+
+    def _range_index(self, header: list[str]) -> _RangeIndex | None:
+        """pandas keeps an index of consecutive integers in the metadata alone. Return it if it holds the only ids."""
+        if self.file.parts or "ids" in self.file.role or any(map(_names_ids, header)):
+            return None
+        path = sql_path(self.file.workspace.link(self.file.path))
+        (found,) = self.run_on_file(f"SELECT try(decode(value)) FROM parquet_kv_metadata({path}) WHERE key = 'pandas'")
+        with suppress(ValueError, LookupError, TypeError, RecursionError, OverflowError):
+            [facts] = json.loads(found[0])["index_columns"]
+            ids = range(facts["start"], facts["stop"], facts["step"])
+            if _names_ids(facts["name"]) and len(ids) == self.run_on_file("SELECT count(*) FROM {rows}")[0][0]:
+                return _RangeIndex(facts["name"], ids.start, ids.step)
+        return None
 
     def _append(self, expressions: list[str]) -> None:
         added = ", ".join(f"{sql} AS c{column}" for column, sql in enumerate(expressions, len(self.types)))
