@@ -4,7 +4,7 @@ const key = () => sessionStorage.getItem("topdot-key");
 
 export const useKey = (text) => sessionStorage.setItem("topdot-key", text.trim());
 
-export const modelPath = (model, route) => `v1/models/${encodeURIComponent(model.name)}/${route}`;
+export const modelPath = (model, route) => `v1/models/${encodeURIComponent(model.name)}${route ? `/${route}` : ""}`;
 
 export async function request(path, { method, body } = {}) {
   const headers = { ...(key() && { Authorization: `Bearer ${key()}` }), ...(body && { "Content-Type": "application/json" }) };

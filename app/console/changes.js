@@ -9,7 +9,9 @@ function valueOf(typed, type) {
   if (!typed) return null;
   if (type === "text" || type === "date") return typed;
   try {
-    return JSON.parse(typed);
+    const value = JSON.parse(typed);
+    const isLost = typeof value === "number" && !(Math.abs(value) <= Number.MAX_SAFE_INTEGER);
+    return isLost || (type === "list of text" && !Array.isArray(value)) ? typed : value;
   } catch {
     return typed;
   }
@@ -20,6 +22,7 @@ function form(model, label, fields, batchOf) {
     const body = batchOf(...fields.map((field) => field.input.value));
     byId("changed").textContent = "";
     const { revision, skipped } = await call(modelPath(model, "changes"), { body });
+    model.attributes = (await call(modelPath(model))).attributes; // The change may have added one.
     byId("changed").textContent = skipped ? "The model has no such item." : `Saved as revision ${revision}.`;
   });
   const inputs = html("div", { class: "fields" }, fields.map((field) => field.node));

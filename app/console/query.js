@@ -50,6 +50,7 @@ function showRoute(model, picker, route) {
   byId("as-job").hidden = !route.job;
   byId("as-job").onclick = reporting(() => {
     const entries = Object.entries(bodies().at(-1)).filter(([name]) => !NOT_IN_JOBS.includes(name));
-    return submitJob(route.job, Object.fromEntries(entries));
+    const ofUsers = route.job === "similar_all" && bodies()[0].user ? { of: "user" } : {};
+    return submitJob(route.job, { ...Object.fromEntries(entries), ...ofUsers });
   });
 }

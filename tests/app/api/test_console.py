@@ -167,3 +167,19 @@ def test_an_attribute_is_edited_and_an_event_recorded(page, server):
     body, headers = {"items": ["dune-wok"], "users": [MARKUP]}, {"Authorization": f"Bearer {KEY}"}
     found = server.http.post("/v1/models/a-shop/lookup", json=body, headers=headers).json()
     assert (found["items"][0]["attributes"]["price"], found["users"][0]["seen"]) == (12.5, ["dune-wok"])
+    for revision, value in enumerate(("M", "42"), 3):
+        fill(name="size", value=value)
+        page.get_by_role("button", name="Set the attribute").click()
+        expect(page.get_by_role("status")).to_have_text(f"Saved as revision {revision}.")
+    fill(name="price", value="1e999")
+    page.get_by_role("button", name="Set the attribute").click()
+    expect(page.get_by_role("alert")).to_contain_text("expected a finite number")
+
+
+def test_similar_users_are_listed(page, server):
+    page.get_by_label("route").select_option("similar")
+    page.get_by_label("user", exact=True).fill("ada-hiking")
+    page.get_by_label("user", exact=True).press("Enter")
+    headers = {"Authorization": f"Bearer {KEY}"}
+    best = server.http.get("/v1/models/a-shop/similar?user=ada-hiking", headers=headers).json()["results"][0]["id"]
+    expect(page.locator("#answers")).to_contain_text(best)
