@@ -120,14 +120,12 @@ class Attribute:
         """Return the rows that have a code in a range."""
         return self.table.by_code.indices[self.entries_before[first_code] : self.entries_before[stop_code]]
 
-    def codes_of(self, rows: np.ndarray) -> np.ndarray:
-        """Return a line of int64 codes for each row, padded with -1."""
+    def codes_of(self, rows: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+        """Return how many codes each row has, and all of them as int64. With None, each has one, which may be -1."""
         if not self.table.is_list:
-            return np.subtract(self.column(self._row_order).codes.take(rows), 1, dtype=np.int64)[:, None]
+            return None, np.subtract(self.column(self._row_order).codes.take(rows), 1, dtype=np.int64)
         sizes, codes = members_of(self.table.by_row, rows)
-        lines = np.full((len(rows), sizes.max(initial=0)), -1)
-        lines[np.arange(lines.shape[1]) < sizes[:, None]] = codes
-        return lines
+        return sizes, codes.astype(np.int64)
 
     def code_of(self, value: Any) -> int | None:
         """Return the code of a string or a float, if some row has it."""

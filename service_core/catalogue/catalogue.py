@@ -106,20 +106,27 @@ class Catalogue:
         stored = self.stored.attributes.get(name)
         return tuple(stored.raw(members(stored.table.by_row, row))) if stored and row < self.stored.size else ()
 
-    def codes_of(self, name: str, rows: np.ndarray) -> np.ndarray:
-        """Return a line of int64 codes for each row, padded with -1. Equal values have equal codes."""
+    def codes_of(self, name: str, rows: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+        """Do as `Attribute.codes_of`, with the changes. Equal values have equal codes."""
         stored = self.stored.attributes.get(name)
         if stored and not self.records:
             return stored.codes_of(rows)
-        lines = np.full((len(rows), 1), -1)
+        sizes, codes = None, np.full(len(rows), -1)
         if stored and stored.size:
-            lines = stored.codes_of(np.minimum(rows, stored.size - 1))
-        for at, row in self._changed_among(rows):
-            codes = [self._new_values.code(name, stored, value) for value in self.values(name, row)]
-            if len(codes) > lines.shape[1]:
-                lines = np.pad(lines, ((0, 0), (0, len(codes) - lines.shape[1])), constant_values=-1)
-            lines[at] = codes + [-1] * (lines.shape[1] - len(codes))
-        return lines
+            sizes, codes = stored.codes_of(np.minimum(rows, stored.size - 1))
+        changed = {
+            at: [self._new_values.code(name, stored, value) for value in self.values(name, row)]
+            for at, row in self._changed_among(rows)
+        }
+        if not self.attributes[name].is_list:
+            for at, own in changed.items():
+                codes[at] = own[0] if own else -1
+        elif changed:
+            lists = np.split(codes, np.arange(1, len(rows)) if sizes is None else sizes.cumsum()[:-1])
+            for at, own in changed.items():
+                lists[at] = np.array(own, np.int64)
+            sizes, codes = np.array(list(map(len, lists))), np.concatenate(lists)
+        return sizes, codes
 
     def lacking(self, name: str, codes: np.ndarray) -> Condition:
         """Return the filter for rows with none of the values that have some codes."""

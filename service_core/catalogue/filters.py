@@ -11,7 +11,7 @@ from service_core.data import AttributeKind
 from service_core.errors import InvalidInputError, quoted
 
 MAX_DEPTH = 16
-MAX_CONDITIONS, MAX_VALUES = 1000, 1_000_000
+MAX_CONDITIONS, MAX_VALUES, MAX_REQUIRED_VALUES = 1000, 1_000_000, 10_000
 MAX_SUBSTRINGS, MAX_SUBSTRING_LENGTH = 16, 256
 """The counts are over all the filters of one query, those of its boosts included."""
 
@@ -75,11 +75,11 @@ class BadValueError(Exception):
 class FilterReader:
     """Reads the filters of one query."""
 
-    __slots__ = ("_attributes", "_conditions", "_substrings", "_values")
+    __slots__ = ("_attributes", "_conditions", "_required", "_substrings", "_values")
 
     def __init__(self, attributes: Mapping[str, Typed]) -> None:
         self._attributes = attributes
-        self._conditions = self._values = self._substrings = 0
+        self._conditions = self._required = self._values = self._substrings = 0
 
     def read(self, where: Any, place: str = "where", depth: int = 1) -> Filter:
         """`place` names the filter in errors."""
@@ -134,6 +134,9 @@ class FilterReader:
         if "all" in condition:
             if type(condition["all"]) is not list:
                 raise BadValueError("all takes a list")
+            self._required += len(condition["all"])
+            if self._required > MAX_REQUIRED_VALUES:
+                raise _past_limit(f"A query may have {MAX_REQUIRED_VALUES:,} values under all")
             parts += dict.fromkeys(self._equal(name, attribute.kind, [value]) for value in condition["all"])
         return all_of(parts)
 

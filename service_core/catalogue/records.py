@@ -44,6 +44,8 @@ def type_of_new(name: str, value: Any, others: int) -> AttributeType:
         raise BadValueError(
             f"there may be {MAX_ATTRIBUTES:,} attributes, with names of 1 to {MAX_NAME_LENGTH} characters"
         )
+    if name in ("$or", "$and", "$not"):
+        raise BadValueError("that name is an operator of filters")
     first = value[0] if type(value) is list else value
     if type(first) is str:
         return AttributeType("date" if _DATE.fullmatch(first) else "text", type(value) is list)
@@ -64,6 +66,8 @@ def values_from_json(attribute: Typed, given: Any) -> Values:
 def _value(kind: str, given: Any) -> str | float:
     if kind != "text":
         number = span_of(kind, given)[0]
+        if type(given) is int and abs(given) > 2**53:
+            raise BadValueError("an integer beyond 2^53 would be rounded. Send such codes as strings")
         if kind == "date" and not _FIRST_MOMENT <= number <= _LAST_MOMENT:
             raise BadValueError("a date must be in the years 1 to 9999 in UTC")
         return number

@@ -99,9 +99,9 @@ def _attribute(
     stored: Mapping[str, Attribute],
     name: str,
 ) -> Attribute:
-    return Attribute(
-        name, attribute_table(gathered(name, types[name], stored.get(name), rows, records), len(rows)), order
-    )
+    data = gathered(name, types[name], stored.get(name), rows, records)
+    before_pass_over(RECORD_COST * len(data.values))  # A few rows may have long lists.
+    return Attribute(name, attribute_table(data, len(rows)), order)
 
 
 class _OnFirstUse(Mapping[str, Attribute]):

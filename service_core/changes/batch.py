@@ -7,6 +7,7 @@ delete_items, delete_users, delete_nodes    ids
 delete_events, delete_edges                 pairs of ids
 """
 
+import hashlib
 from base64 import b64decode, b64encode
 from collections.abc import Callable, Mapping
 from struct import pack
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import ValidationError
+from pydantic_core import to_json
 
 from service_core.errors import InvalidInputError
 from service_core.schema.changes import MAX_ID_LENGTH, Changes
@@ -62,6 +64,18 @@ def batch_of(changes: Changes) -> Batch:
 
 def size_of(batch: Batch) -> int:
     return sum(map(len, batch.values()))
+
+
+def digest_of(batch: Batch) -> str:
+    """It does not depend on the order of the attributes, which some clients do not keep from one try to the next."""
+
+    def in_order(upsert: Mapping[str, Any]) -> Mapping[str, Any]:
+        return (
+            {**upsert, "attributes": dict(sorted(upsert["attributes"].items()))} if "attributes" in upsert else upsert
+        )
+
+    upserts = {field: list(map(in_order, batch[field])) for field in ("items", "users") if field in batch}
+    return hashlib.sha256(to_json(batch | upserts)).hexdigest()
 
 
 def vector_of(text: str) -> np.ndarray:

@@ -22,17 +22,18 @@ _SPREAD = 0x9E3779B97F4A7C15
 class Caps(Step):
     reranks = False
 
-    def __init__(self, max_per: dict[str, int], catalogue: Catalogue, goal: Goal) -> None:
+    def __init__(self, max_per: dict[str, int], catalogue: Catalogue, goal: Goal, budget: int | None) -> None:
+        """With a sampler's `budget`, every page walks down the same candidates."""
         for name in max_per:
             if name not in catalogue.attributes:
                 raise unknown_attribute(catalogue.attributes, name)
-        self._names, self._catalogue, self._goal = list(max_per), catalogue, goal
+        self._names, self._catalogue, self._goal, self._budget = list(max_per), catalogue, goal, budget
         self._limits = np.array([min(most, catalogue.size) for most in max_per.values()])
 
     def apply(self, before: Search, deadline: Deadline, k: int, eligible: Eligible) -> Found:
         """When a stretch runs out, the values used up are filtered from the next search, so each adds a result."""
         k = min(k, self._catalogue.size)
-        stretch = int(FIRST_STRETCH * k) + 8
+        stretch = max(k, min(self._budget, self._catalogue.size)) if self._budget else int(FIRST_STRETCH * k) + 8
         found = fresh = before(stretch, eligible)
         while True:
             places, used_up = self._walk(found.keys, k)
@@ -51,50 +52,52 @@ class Caps(Step):
     def _walk(self, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the places of the first k rows that the caps allow, and the keys of the values that they use up."""
         parts = [self._catalogue.codes_of(name, rows) for name in self._names]
-        owners = _owners(tuple([part.shape[1] for part in parts]))
-        codes = (parts[0] if len(parts) == 1 else np.hstack(parts)).ravel()
-        most = min(k, len(rows)) * len(owners)
-        counts, places, used_up = (
-            np.zeros(4 << most.bit_length(), np.int64),
-            np.empty(min(k, len(rows)), np.int64),
-            np.empty(most, np.int64),
-        )
-        taken, full = _keep_within(codes, owners, self._limits, len(rows), counts, places, used_up)
+        sizes = [_ones(len(rows)) if own is None else own for own, _ in parts]
+        codes = parts[0][1] if len(parts) == 1 else np.concatenate([own for _, own in parts])
+        counts, places = np.zeros(4 << len(codes).bit_length(), np.int64), np.empty(min(k, len(rows)), np.int64)
+        used_up, cursors = np.empty(len(codes), np.int64), np.empty(len(parts), np.int64)
+        every_size = sizes[0] if len(parts) == 1 else np.concatenate(sizes)
+        taken, full = _keep_within(every_size, codes, self._limits, cursors, counts, places, used_up)
         return places[:taken], used_up[:full]
 
 
-@lru_cache(64)
-def _owners(widths: tuple[int, ...]) -> np.ndarray:
-    return np.repeat(np.arange(len(widths)), widths)
+@lru_cache(16)
+def _ones(count: int) -> np.ndarray:
+    return np.ones(count, np.int64)
 
 
 @entry
 def _keep_within(
-    codes: I64, owners: I64, limits: I64, rows: int, counts: OutI64, places: OutI64, used_up: OutI64
+    sizes: I64, codes: I64, limits: I64, cursors: OutI64, counts: OutI64, places: OutI64, used_up: OutI64
 ) -> tuple[int, int]:
     """Fill `places` with the first rows whose values are all below their limits. Return the sizes of both outputs.
 
-    `codes` has a line for each row, padded with -1, and its column c belongs to attribute owners[c]. A value's key is
-    that number << 32 | its code. `counts` is a hash table of (key + 1, count), all zero, with a power of two of slots.
+    `sizes` and `codes` have all the rows of one attribute, then those of the next; -1 is no value. A value's key is its
+    attribute's number << 32 | its code. `counts` is a hash table of (key + 1, count), all zero, with a power of two of
+    slots.
     """
-    taken, full, width = 0, 0, owners.size
+    taken, full, rows = 0, 0, sizes.size // limits.size
+    for owner in range(limits.size):
+        cursors[owner] = cursors[owner - 1] + sizes[(owner - 1) * rows : owner * rows].sum() if owner else 0
     for row in range(rows):
-        line, fits = codes[row * width : (row + 1) * width], taken < places.size
-        for column in range(width):
-            if fits and line[column] >= 0:
-                fits = counts[_slot(counts, owners[column] << 32 | line[column]) + 1] < limits[owners[column]]
-        if not fits:
-            continue
-        for column in range(width):
-            if line[column] >= 0:
-                key = owners[column] << 32 | line[column]
-                slot = _slot(counts, key)
-                counts[slot], counts[slot + 1] = key + 1, counts[slot + 1] + 1
-                if counts[slot + 1] == limits[owners[column]]:
-                    used_up[full] = key
-                    full += 1
-        places[taken] = row
-        taken += 1
+        fits = taken < places.size
+        for owner in range(limits.size):
+            for code in codes[cursors[owner] : cursors[owner] + sizes[owner * rows + row]]:
+                fits = fits and (code < 0 or counts[_slot(counts, owner << 32 | code) + 1] < limits[owner])
+        for owner in range(limits.size):
+            first = cursors[owner]
+            cursors[owner] += sizes[owner * rows + row]
+            for code in codes[first : cursors[owner] if fits else first]:
+                if code >= 0:
+                    key = owner << 32 | code
+                    slot = _slot(counts, key)
+                    counts[slot], counts[slot + 1] = key + 1, counts[slot + 1] + 1
+                    if counts[slot + 1] == limits[owner]:
+                        used_up[full] = key
+                        full += 1
+        if fits:
+            places[taken] = row
+            taken += 1
     return taken, full
 
 

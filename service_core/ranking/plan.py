@@ -137,7 +137,7 @@ def plan_list(query: ListQuery, catalogue: Catalogue, goal: Goal, vectors_of: Ve
             _check_boostable(query.boost, catalogue, goal)
             boosts = read_boosts(query.boost, catalogue.attributes, filters)
     if query.max_per:
-        steps += (Caps(query.max_per, catalogue, goal),)
+        steps += (Caps(query.max_per, catalogue, goal, None if query.method == "exact" else query.budget),)
     if query.diversity:
         steps += (Diversity(query, vectors_of, goal),)
     eligible, skipped = eligible_rows(catalogue, where, query.include, query.exclude)

@@ -1,6 +1,5 @@
 """Keeps one model's active version in step with its log, and writes to that log."""
 
-import hashlib
 import math
 import threading
 import time
@@ -8,9 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
-from pydantic_core import to_json
-
-from service_core.changes.batch import Batch, Entry
+from service_core.changes.batch import Batch, Entry, digest_of
 from service_core.errors import BacklogError, NotFoundError, OutageError, StoreError
 from service_core.store.base import ModelStore, Stamp
 from service_core.store.log import LockedLog
@@ -119,7 +116,7 @@ class Follower:
 
     def write(self, batch: Batch, key: str | None = None, max_pending: int = MAX_PENDING) -> dict[str, Any]:
         """Apply a batch durably, whole or not at all, and return the answer. A known `key` gets its first answer."""
-        digest = hashlib.sha256(to_json(batch)).hexdigest() if key is not None else ""
+        digest = digest_of(batch) if key is not None else ""
         self._store.require_database()
         while True:
             # A vector belongs to the version that is active, so a new one cannot wait for the next poll.

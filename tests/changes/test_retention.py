@@ -15,6 +15,7 @@ from service_core.changes.batch import batch_of
 from service_core.changes.carrying import Cutoffs
 from service_core.data import FactorsData, GraphData, Trainer
 from service_core.evaluation import evaluate
+from service_core.kernels.lazy import WouldBlockError, never_blocking
 from service_core.schema.changes import Changes
 from service_core.schema.jobs import EvaluateQuery
 from service_core.schema.queries import LookupQuery, PairsQuery, RecommendQuery, TopLinksQuery
@@ -190,3 +191,12 @@ def test_a_huge_vector_leaves_no_trace_in_fold_ins_once_it_is_gone(tmp_path, siz
     write(store, items=[{"id": "stray", "vector": [size, -size, 2 * size, size / 3]}])
     write(store, delete={"items": ["stray"]})
     assert scores() == pytest.approx(before, rel=1e-6)
+
+
+def test_a_few_rows_with_long_lists_are_not_prepared_on_an_event_loop(tmp_path):
+    (store := Store(tmp_path)).publish("m", FactorsData(np.eye(50)))
+    write(store, items=[{"id": row, "attributes": {"sizes": list(range(1000))}} for row in range(50)])
+    task = store.current("m").model.recommend(RecommendQuery(vector=[1] * 50, where={"sizes": 7}))
+    with never_blocking(), pytest.raises(WouldBlockError):
+        task.run()
+    assert len(task.run().results) == 10

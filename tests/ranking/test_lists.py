@@ -1,3 +1,4 @@
+import tracemalloc
 from collections import Counter
 from dataclasses import replace
 from functools import reduce
@@ -290,3 +291,27 @@ def test_a_bad_filter_says_what_exists(fields, message):
 def test_a_batch_begins_no_query_after_its_time_is_up():
     (error,) = shop(30, False).model.recommend_many([RecommendQuery(user="u0")], Deadline.after(-1))
     assert error.code == "limit_exceeded"
+
+
+@pytest.mark.parametrize("method", ["greedy", "wedge", "diamond"])
+def test_capped_pages_of_a_sampler_with_a_fixed_budget_continue_each_other(method):
+    rng = np.random.default_rng(0)
+    brand = AttributeData("number", np.arange(5000), rng.zipf(1.3, 5000).astype(float))
+    model = build_model(FactorsData(rng.normal(size=(5000, 16)), attributes={"brand": brand}))
+    query = {"vector": [1.0] * 16, "method": method, "budget": 400, "samples": 5000, "max_per": {"brand": 1}}
+    pages = [model.recommend(RecommendQuery(offset=offset, **query)).run().results for offset in range(0, 50, 10)]
+    assert [hit for page in pages for hit in page] == model.recommend(RecommendQuery(k=50, **query)).run().results
+
+
+def test_one_long_list_does_not_widen_the_others_under_a_cap():
+    count = 5000
+    tags = AttributeData("number", np.r_[np.arange(count), np.zeros(999, int)], np.arange(count + 999.0), True)
+    model = build_model(FactorsData(-np.arange(count, dtype=float)[:, None], attributes={"tags": tags}))
+    task = model.recommend(RecommendQuery(vector=[1], k=count, max_per={"tags": 1}))
+    task.run()
+    tracemalloc.start()
+    try:
+        results, (_, peak) = task.run().results, tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert (len(results), peak < 1000 * count) == (count, True)

@@ -1,7 +1,7 @@
 """Reads a request's body, up to its limit."""
 
 from collections.abc import AsyncIterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pydantic import BaseModel
 from pydantic_core import from_json
@@ -10,10 +10,14 @@ from starlette.types import Receive, Scope
 
 from app.api.http.problems import HttpError
 from app.settings import Settings
+from service_core.errors import InvalidInputError
 
 B = TypeVar("B", bound=BaseModel)
 
 ONE_STEP_BYTES = 1 << 20
+
+MOST_KEYS, VALIDATED_DEPTH = 5000, 4
+"""The validator would word an error for each key of an object, all under the GIL."""
 
 
 async def read_body(scope: Scope, receive: Receive, settings: Settings) -> bytes:
@@ -70,5 +74,15 @@ def parse_json(form: type[B], text: bytes) -> B:
         except ValueError:
             pass  # The validator words it.
         else:
+            _require_few_keys(value)
             return form.model_validate(value)
     return form.__pydantic_validator__.validate_json(text)
+
+
+def _require_few_keys(value: Any) -> None:
+    level = [value] if type(value) is dict else []
+    for depth in range(1, VALIDATED_DEPTH + 1):
+        if any(len(each) > MOST_KEYS and type(each) is dict for each in level):
+            raise InvalidInputError(f"An object is past the limit of {MOST_KEYS:,} keys.", "limit_exceeded")
+        contents = (each.values() if type(each) is dict else each for each in level if depth < VALIDATED_DEPTH)
+        level = [inner for each in contents for inner in each if type(inner) in (dict, list)]

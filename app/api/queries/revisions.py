@@ -1,7 +1,9 @@
 """Gets a query the revision that it is promised."""
 
 import asyncio
+import math
 import time
+from typing import Any
 
 from app.api.http.problems import HttpError
 from app.serving.registry import Registry
@@ -28,8 +30,16 @@ def wanted_revision(body: Reading) -> int:
     return max([body.min_revision, *(each for each in named if type(each) is int and each < 2**63)])
 
 
+def _time_limit(body: Reading) -> float:
+    """A batch waits as long as the most patient of its queries."""
+    if not isinstance(body, Batch):
+        return (isinstance(body, Query) and body.time_limit_ms) or math.inf
+    limits: list[Any] = [each.get("time_limit_ms") if type(each) is dict else None for each in body.queries]
+    return max((each if type(each) in (int, float) and each > 0 else math.inf for each in limits), default=math.inf)
+
+
 async def wait_for(registry: Registry, name: str, body: Reading, settings: Settings) -> Snapshot:
-    limit = min((isinstance(body, Query) and body.time_limit_ms) or settings.max_time_ms, settings.max_time_ms)
+    limit = min(_time_limit(body), settings.max_time_ms)
     stop, pause, wanted = time.monotonic() + limit / 1000, FIRST_PAUSE_SECONDS, wanted_revision(body)
     while (snapshot := await latest(registry, name)).revision < wanted:
         if (left := stop - time.monotonic()) <= 0:

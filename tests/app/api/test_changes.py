@@ -68,6 +68,8 @@ def test_every_answer_has_the_revision_and_new_attributes_filter_at_once(server)
         ("shop", {"items": [{"id": TENT, "attributes": {"x": {}}}]}, "'x': expected"),
         ("shop", {"items": [{"id": TENT, "attributes": {"x": "0001-01-01T00:00+09:00"}}]}, "years 1 to 9999"),
         ("shop", {"items": [{"id": TENT, "attributes": {"brand": "x" * 70_000}}]}, "65,536 characters"),
+        ("shop", {"items": [{"id": TENT, "attributes": {"ean": 2**53 + 1}}]}, "would be rounded"),
+        ("shop", {"items": [{"id": TENT, "attributes": {"$or": "x"}}]}, "operator of filters"),
         ("shop", {"items": [{"id": TENT, "colour": 1}]}, "items.1.colour"),
         ("shop", {"items": [{"id": TENT, "vector": [1e39] * 6}]}, "items.1.vector.0"),
         ("shop", {"users": [{"id": "new", "bias": 1}]}, "users.0: 'new': this user is new"),
@@ -98,12 +100,19 @@ def test_a_retry_with_its_key_is_applied_once(server):
         answers = list(pool.map(lambda _: post(server, body, **{"Idempotency-Key": "k"}).json(), range(8)))
     assert answers == [{"revision": server.ask("shop/lookup")["revision"], "skipped": {"events": 1}}] * 8
     assert problem(post(server, {}, **{"Idempotency-Key": "k"}), 409)["code"] == "idempotency_key_reused"
+    orders = {"price": 5, "in_stock": True}, {"in_stock": True, "price": 5}
+    first, second = (
+        post(server, {"items": [{"id": TENT, "attributes": each}]}, **{"Idempotency-Key": "o"}) for each in orders
+    )
+    assert first.json() == second.json()
 
 
 def test_min_revision_waits_and_then_gives_up(server):
     wanted = server.ask("shop/changes")["revision"] + 1
     response = server.http.post("/v1/models/shop/recommend", json=ADA | {"min_revision": wanted, "time_limit_ms": 50})
     assert problem(response, 503)["code"] == "revision_not_reached"
+    batch = {"queries": [ADA | {"min_revision": wanted, "time_limit_ms": 50}]}
+    assert "within 50 ms" in problem(server.http.post("/v1/models/shop/recommend/batch", json=batch), 503)["detail"]
     job = {"model": "shop", "kind": "pairs", "request": {"min_revision": wanted}}
     assert problem(server.http.post("/v1/jobs", json=job), 503)["code"] == "revision_not_reached"
     with ThreadPoolExecutor() as pool:
