@@ -27,6 +27,7 @@ def build_version(
     tables = model.tables
     if cutoffs and since < head:
         progress("Carrying the changes over")
+        tally["not expired revisions"] = max(0, log.head(name).trimmed - since)
         directed = isinstance(data, GraphData) and data.directed
         entries = without_undone_deletes(lambda: log.entries(name, since, head), cutoffs.rows, directed)
         if offers(

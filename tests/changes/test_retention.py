@@ -200,3 +200,13 @@ def test_a_few_rows_with_long_lists_are_not_prepared_on_an_event_loop(tmp_path):
     with never_blocking(), pytest.raises(WouldBlockError):
         task.run()
     assert len(task.run().results) == 10
+
+
+def test_an_import_counts_the_revisions_that_have_expired(tmp_path):
+    (store := Store(tmp_path)).publish("m", FactorsData(np.eye(3)))
+    write(store, items=[{"id": "n", "like": ["0"]}])
+    write(store, delete={"items": ["1"]})
+    compact(store, "m", retention_days=0)
+    store.publish("m", FactorsData(np.eye(3)))
+    report = store.manifest("m")["report"]["changes"]
+    assert report == {"carried": {"deletes": 1}, "not_carried": {"expired revisions": 2}}
