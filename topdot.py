@@ -1,5 +1,6 @@
 """The `topdot` command, and the searches as functions of arrays."""
 
+import atexit
 import gc
 import sys
 from pathlib import Path
@@ -33,6 +34,7 @@ def main() -> None:
     sys.path[:] = [entry for entry in sys.path if not hides_ours(entry)]
 
     gc.set_threshold(20_000)  # At the default, collections take a quarter of the time to start.
+    atexit.register(gc.freeze)  # The last collection would take half a second, and free nothing that matters.
     from app.cli.main import cli
 
     cli()

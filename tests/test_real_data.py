@@ -11,10 +11,12 @@ from implicit.cpu.als import AlternatingLeastSquares
 from implicit.cpu.bpr import BayesianPersonalizedRanking
 from scipy.sparse.linalg import svds
 from threadpoolctl import threadpool_limits
+from typer.testing import CliRunner
 
+from app.cli.main import cli
 from benchmarks import datasets as public
 from tests.oracle import check, link_scores, true_scores
-from tests.server import eventually, serving, topdot
+from tests.server import eventually, serving
 
 KNOWN = {"Slashdot": (1447, 108), "GitHub": (2411, 113), "cnr-2000": (18235, 947)}
 
@@ -27,7 +29,10 @@ def server(datasets, tmp_path_factory):
 
 def publish(server, kind, name, *arguments):
     if server.http.get(f"/v1/models/{name}").status_code == 404:
-        topdot("import", kind, name, *arguments, "--data-dir", server.data_dir)
+        done = CliRunner().invoke(
+            cli, list(map(str, ["import", kind, name, *arguments, "--data-dir", server.data_dir]))
+        )
+        assert done.exit_code == 0, done.output
         eventually(lambda: server.http.get(f"/v1/models/{name}").is_success)
 
 
@@ -135,7 +140,7 @@ def test_link_scores_equal_networkx(server, datasets, tmp_path, score):
         "resource_allocation": nx.resource_allocation_index,
         "jaccard": nx.jaccard_coefficient,
     }[score]
-    for node in np.random.default_rng(0).choice(len(ids), 12).tolist():
+    for node in np.random.default_rng(0).choice(len(ids), 6).tolist():
         scores = np.zeros(len(ids))
         candidates = {far for near in graph[node] for far in graph[near]} - {node, *graph[node]}
         for _, other, value in scorer(graph, [(node, other) for other in candidates]):

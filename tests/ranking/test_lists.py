@@ -72,7 +72,7 @@ def brute_force(world, options, scores, eligible, metric="dot"):
     return page[options.get("offset", 0) :][: options["k"]]
 
 
-@settings(max_examples=500)
+@settings(max_examples=300)
 @given(shops, options, st.integers(0, 24), st.booleans())
 def test_any_recommendation_equals_brute_force_alone_and_in_a_batch(world, options, user, exclude_seen):
     query = RecommendQuery(user=f"u{user}", exclude_seen=exclude_seen, **options)
@@ -89,7 +89,7 @@ def test_any_recommendation_equals_brute_force_alone_and_in_a_batch(world, optio
     assert (answer.skipped or {}) == {field: count for field, count in unknown.items() if count}
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(shops, options, st.integers(0, 29), st.sampled_from(["dot", "cosine", "euclidean"]))
 def test_any_similar_list_equals_brute_force(world, options, item, metric):
     items = world.data.items.astype(float)

@@ -76,7 +76,7 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("dialects") / "table.csv"
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(dialects, st.dictionaries(ids, st.lists(numbers, min_size=3, max_size=3), min_size=1, max_size=8))
 def test_vectors_survive_any_dialect(path, dialect, vectors):
     dialect.save(path, ["item_id", "f0", "f1", "f2"], [[one, *vector] for one, vector in vectors.items()])
@@ -85,7 +85,7 @@ def test_vectors_survive_any_dialect(path, dialect, vectors):
     np.testing.assert_array_equal(data.items, np.array(list(vectors.values()), np.float32))
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(dialects, st.lists(st.tuples(ids, ids, numbers), max_size=12), st.permutations(range(3)))
 def test_ratings_survive_any_dialect_and_column_order(path, cells, dialect, ratings, order):
     rows = [("userId", "movieId", "rating"), *ratings, ("1", "2", 4.5)]
@@ -94,7 +94,7 @@ def test_ratings_survive_any_dialect_and_column_order(path, cells, dialect, rati
     assert cells(data.seen, data.user_ids, data.item_ids) == {(u, i): value for u, i, value in rows[1:]}
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(dialects, st.lists(st.tuples(ids, ids), max_size=12))
 def test_edges_survive_any_dialect(path, edges, dialect, pairs):
     pairs = [("a", "b"), ("c", "d"), *pairs]

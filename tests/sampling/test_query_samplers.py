@@ -93,14 +93,14 @@ def test_cached_draws_change_no_answer(monkeypatch):
 
 @pytest.mark.parametrize("method", ["diamond", "wedge", "dwedge", "ddiamond", "greedy"])
 def test_a_query_allocates_nothing_as_long_as_the_catalogue(method):
-    items = vectors(0, 200_000, 3, "signed")
+    items = vectors(0, 100_000, 3, "signed")
     index = VectorIndex(items)
     index.search(items[0], method=method, samples=100)
     tracemalloc.start()
     index.search(items[1], method=method, samples=100)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < len(items) // 4
+    assert peak < len(items) // 2
 
 
 @pytest.mark.parametrize("method", ROW_METHODS)

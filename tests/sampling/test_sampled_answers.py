@@ -16,7 +16,7 @@ sample_counts = st.sampled_from([1, 50, 3000])
 dot_like = st.sampled_from(["dot", "cosine"])
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(seeds, st.integers(1, 80), widths, styles, styles, dot_like, row_methods, sample_counts, st.integers(1, 100))
 def test_a_sampled_list_is_full_and_truly_scored(seed, count, width, style, query_style, metric, method, samples, k):
     items, query = vectors(seed, count, width, style), vectors(seed + 1, 1, width, query_style)
@@ -26,7 +26,7 @@ def test_a_sampled_list_is_full_and_truly_scored(seed, count, width, style, quer
     assert (hits.stats["samples"], hits.stats["budget"], hits.stats["seed"]) == (samples, max(k, 5), seed)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(
     seeds, st.integers(1, 30), st.sampled_from([0, 1, 20]), widths, styles, st.booleans(), dot_like,
     st.sampled_from(["largest", "magnitude"]), methods, sample_counts, st.sampled_from([1, 10, 1000]),

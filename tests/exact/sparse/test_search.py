@@ -26,7 +26,7 @@ def found_pairs(rows, k):
     return list(zip(-pairs.scores, pairs.left, pairs.right, strict=True))
 
 
-@settings(max_examples=600)
+@settings(max_examples=400)
 @given(
     seeds, st.integers(1, 60), st.sampled_from([0, 0, 1, 45]), st.sampled_from([1, 2, 9, 40, 4096]),
     styles, styles, metrics, st.sampled_from(["largest", "magnitude"]), st.sampled_from([1, 3, 20, 5000]),

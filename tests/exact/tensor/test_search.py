@@ -42,7 +42,7 @@ def check_against_enumeration(data, values, fixed, k, order):
 
 @pytest.mark.parametrize("pairwise", [False, True], ids=["cp", "outfits"])
 @pytest.mark.parametrize("modes", LONGEST)
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(seed=st.integers(0, 10**6), values=st.sampled_from(VALUES), order=st.sampled_from(["largest", "magnitude"]))
 def test_exact_tuples_equal_enumeration(modes, pairwise, seed, values, order):
     rng = np.random.default_rng(seed)

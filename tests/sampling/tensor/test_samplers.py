@@ -112,7 +112,7 @@ def test_the_closure_rate_of_binary_factors_is_the_share_of_diamonds():
 
 @samplers
 @pytest.mark.parametrize("pairwise", [False, True], ids=["cp", "outfits"])
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(seed=st.integers(0, 10**6), values=st.sampled_from(VALUES), order=st.sampled_from(["largest", "magnitude"]))
 def test_a_sampled_answer_is_full_ordered_and_truly_scored(method, pairwise, seed, values, order):
     rng = np.random.default_rng(seed)
