@@ -210,3 +210,11 @@ def test_an_import_counts_the_revisions_that_have_expired(tmp_path):
     store.publish("m", FactorsData(np.eye(3)))
     report = store.manifest("m")["report"]["changes"]
     assert report == {"carried": {"deletes": 1}, "not_carried": {"expired revisions": 2}}
+
+
+def test_an_als_model_can_lose_every_item_and_start_again(tmp_path):
+    (store := Store(tmp_path)).publish("m", FactorsData(np.eye(2), trainer=Trainer("implicit_als", 10, 0.1)))
+    write(store, delete={"items": ["0", "1"]})
+    write(store, items=[{"id": "a", "vector": [1, 0]}, {"id": "b", "vector": [2, 0]}])
+    [hit] = store.current("m").model.recommend(RecommendQuery(history=["a"])).run().results
+    assert hit == {"id": "b", "score": pytest.approx(2 * 10 / (10 + 4 + 0.1))}

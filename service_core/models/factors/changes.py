@@ -13,6 +13,7 @@ from service_core.catalogue.records import Record, Values
 from service_core.changes.batch import Batch, bad_entry, vector_of
 from service_core.changes.carrying import Replay
 from service_core.errors import InvalidInputError, quoted
+from service_core.exact.dense.clusters import chunks
 from service_core.models.factors.foldin import EXPLICIT, gram_for
 from service_core.models.factors.rows import Events, History, RowState
 from service_core.models.factors.seen import StoredSeen, as_events
@@ -23,7 +24,7 @@ from service_core.models.factors.user_vectors import Folding
 FOLDED_AT_ONCE = 8
 """A user who is not yet folded in keeps that revision's items in memory, so a batch of so few folds them at once."""
 
-CANCELLED_SHARE, ROWS_AT_ONCE = 0.01, 1 << 16
+CANCELLED_SHARE = 0.01
 """If less of Y'Y is left, as after a stray huge vector goes, it may be mostly rounding error and is summed anew."""
 
 
@@ -181,9 +182,9 @@ class _ItemEdits(_SideEdits):
         updated = gram + (added.T @ added - old.T @ old)
         if np.trace(updated) >= CANCELLED_SHARE * np.trace(gram):
             return updated
-        rows = items.ids.rows()
-        parts = (items.rows.take(part).vectors for part in np.array_split(rows, 1 + len(rows) // ROWS_AT_ONCE))
-        return np.sum([gram_for(self.state.tables.trainer, part) for part in parts], axis=0)
+        parts = chunks(items.ids.rows(), items.width) if items.count else []
+        trainer = self.state.tables.trainer
+        return sum((gram_for(trainer, items.rows.take(part).vectors) for part in parts), np.zeros_like(gram))
 
 
 class _UserEdits(_SideEdits):
