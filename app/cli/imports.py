@@ -47,9 +47,7 @@ def _is_imported(store: ModelStore, name: str, source: Source, current: str) -> 
     if store.fingerprint(name) is None:
         return False
     manifests = store.manifest(name, store.versions(name)[-1]), store.manifest(name)
-    return any(
-        each["fingerprint"] == current or is_current(source, each["fingerprint"], each["report"]) for each in manifests
-    )
+    return any(is_current(source, current, each["fingerprint"], each["report"]) for each in manifests)
 
 
 def _command(source_type: type[Source]) -> Callable[..., None]:

@@ -30,11 +30,16 @@ def fingerprint(source: Source, known: Mapping[Path, object] = MappingProxyType(
     return hashlib.sha256(description.encode()).hexdigest()
 
 
-def is_current(source: Source, stored: str | None, report: Report) -> bool:
-    """Tell whether a version with this fingerprint and report is what importing the source would give."""
-    if isinstance(source, RatingsSource) and source.rank == _FIRST_DEFAULT_RANK and "training" not in report:
-        return stored in (fingerprint(source), fingerprint(source.model_copy(update={"rank": None})))
-    return stored == fingerprint(source)
+def is_current(source: Source, current: str, stored: str, report: Report) -> bool:
+    """Tell whether a version with this fingerprint and report is what a source, now at `current`, would give."""
+    if stored == current:
+        return True
+    is_first_default = isinstance(source, RatingsSource) and source.rank == _FIRST_DEFAULT_RANK
+    return (
+        is_first_default
+        and "training" not in report
+        and stored == fingerprint(source.model_copy(update={"rank": None}))
+    )
 
 
 def _describe_folder(folder: Path) -> object:

@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import closing
-from functools import reduce
 from itertools import islice
 from typing import Any
 
@@ -56,12 +55,13 @@ def _blocks(file: InputFile, sheet: Any, limit: int) -> Iterator[bytes]:
 
 def _unmerged(sheet: Any) -> Iterator[list[str]]:
     """Repeat a cell that is merged down its column, as pandas writes the outer level of an index."""
+    from openpyxl.utils import column_index_from_string
+
     spans, tail = dict[int, dict[int, int]](), b""
     with sheet._get_source() as source:  # A sheet that is read as a stream does not list its merged cells.
         while block := source.read(1 << 20):
             for letters, first, last in _MERGED_DOWN.findall(tail + block):
-                column = reduce(lambda number, letter: 26 * number + letter - ord("@"), letters, 0) - 1
-                spans.setdefault(int(first), {})[column] = int(last)
+                spans.setdefault(int(first), {})[column_index_from_string(letters.decode()) - 1] = int(last)
             tail = block[-100:]
     open_spans: dict[int, tuple[str, int]] = {}
     for number, row in enumerate(_rows(sheet), 1):

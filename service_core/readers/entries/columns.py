@@ -57,7 +57,7 @@ def find_entry_columns(table: Table, roles: Roles) -> tuple[int, int, int | None
         raise table.too_narrow(f"it has one column, but needs a {roles.words[0]} and a {roles.words[1]}")
     is_guess = not file.options.columns and table.find(roles.second) is None
     if is_guess and not any(map(names.is_known, (table.header or [])[1:2])):
-        refuse_matrix(table, columns_flag(table, roles, 0, 1, likely_value(table, (0, 1))))
+        refuse_matrix(table, columns_flag(table, roles, 0, 1, likely_value(table, (0, 1))), roles.are_edges)
     first, second, value = _by_name(table, roles) if table.names else _by_position(table, roles)
     _require_ids(table, roles, first, second)
     table.report_roles(**dict(zip(roles.words, (first, second, value), strict=False)))

@@ -40,10 +40,9 @@ def not_ids(table: Table, column: int) -> str | None:
     return None
 
 
-def refuse_matrix(table: Table, way_on: str) -> None:
+def refuse_matrix(table: Table, way_on: str, is_graph: bool) -> None:
     """Refuse a table that has a column for each node or item. `way_on` is the flag that reads it as pairs anyway."""
     is_sparse, sample = _is_mostly_zero(table), table.sample[_has_numbers_as_labels(table) :]
-    is_graph = table.file.workspace.source.kind == "graph"
     if _is_adjacency_matrix(table, sample) or (is_sparse and is_graph):
         raise table.file.error(
             "this looks like an adjacency matrix, with a row and a column for each node. Save the nonzero cells as an "
